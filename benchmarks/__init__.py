@@ -1,0 +1,1 @@
+"""Figures behind docs/benchmarks.md. Run them with `make bench`."""

@@ -1,0 +1,32 @@
+"""One measured figure beside its target."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    measured: str
+    target: str = ""
+    met: bool | None = None  # None where there is no target
+
+
+def markdown(rows: list[Row]) -> str:
+    verdict = {True: "met", False: "**missed**", None: ""}
+    lines = [f"| {r.what} | {r.measured} | {r.target} | {verdict[r.met]} |" for r in rows]
+    return "\n".join(["| What | Measured | Target | |", "|---|---|---|---|", *lines])
+
+
+def data_folder() -> Path:
+    if "FEDVI_DATA" not in os.environ:
+        raise SystemExit(
+            "set FEDVI_DATA to a folder with the public data sets (docs/development.md)"
+        )
+    return Path(os.environ["FEDVI_DATA"]).resolve()
+
+
+def main(run: Callable[[Path], list[Row]]) -> None:
+    print(markdown(run(data_folder())))

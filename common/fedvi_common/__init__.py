@@ -1,0 +1,1 @@
+"""Internal: what the server and the workers both need. No stability promise."""

@@ -1,0 +1,40 @@
+"""Array types, and the check that every vector from outside passes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedvi_common.errors import InputError
+
+Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def norm(vector: Vector) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def as_vector(values: Any, length: int, what: str) -> Vector:
+    """Copy `values` into a finite vector of the given length, or say what is wrong with `what`."""
+    return as_array(values, (length,), what)
+
+
+def as_array(values: Any, shape: tuple[int, ...], what: str) -> NDArray[np.float64]:
+    try:
+        if values is None or np.iscomplexobj(values):
+            raise TypeError
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} is not an array of real numbers") from None
+    if array.shape != shape:
+        if array.ndim == len(shape) == 1:
+            raise InputError(f"{what} has {array.size} entries, but the dimension is {shape[0]}")
+        raise InputError(f"{what} has shape {array.shape}, but must have shape {shape}")
+    if not np.isfinite(array).all():
+        index = np.flatnonzero(~np.isfinite(array))[0]
+        raise InputError(f"{what} is not finite: entry {index} is {array.flat[index]}")
+    return array

@@ -1,0 +1,77 @@
+"""What every problem family provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from fedvi_common.arrays import Vector
+from fedvi_common.errors import InputError
+from fedvi_common.operator import Operator
+from fedvi_common.problems.spec import Description, Json, Problem, Setup
+from fedvi_common.sets import ConvexSet
+
+Content = TypeVar("Content")
+
+
+class Family(ABC, Generic[Content]):
+    """A family with the user's parameters filled in. `Content` is what one node holds."""
+
+    defaults: ClassVar[Mapping[str, float | None]] = {}
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    # On each node.
+
+    @abstractmethod
+    def load(self, shard: str) -> Content: ...
+
+    @abstractmethod
+    def describe(self, content: Content) -> Description: ...
+
+    @abstractmethod
+    def operator(self, content: Content, setup: Setup) -> Operator: ...
+
+    # On the server, whose own shard is `content`.
+
+    @abstractmethod
+    def agree(self, descriptions: Mapping[str, Description]) -> Json:
+        """Merge the descriptions, given by node name in node order, or name the odd one out."""
+
+    @abstractmethod
+    def domain(self, content: Content, agreement: Json) -> ConvexSet: ...
+
+    def start(self, content: Content, domain: ConvexSet) -> Vector:
+        return domain.project(np.zeros(domain.dimension))
+
+    def check_params(self) -> None:
+        for name in self.problem.params:
+            if name not in self.defaults:
+                known = ", ".join(self.defaults) or "none"
+                raise InputError(f"{self.problem.name} has no parameter '{name}'; it has: {known}")
+            self.number(name)
+
+    def number(self, name: str, default: float | None = None) -> float:
+        """A parameter's value. `default` serves those whose default depends on others."""
+        given = self.problem.params.get(name, self.defaults[name] if default is None else default)
+        try:
+            value = float(str(given))
+        except ValueError:
+            value = math.nan
+        if not 0 <= value < 1e100:
+            raise InputError(f"parameter {name} must be a number, at least 0, not '{given}'")
+        return value
+
+
+def same_dimension(descriptions: Mapping[str, Description]) -> int:
+    (first, reference), *others = descriptions.items()
+    for name, description in others:
+        if description.dimension != reference.dimension:
+            raise InputError(
+                f"{name} has dimension {description.dimension}, "
+                f"but {first} has dimension {reference.dimension}"
+            )
+    return reference.dimension

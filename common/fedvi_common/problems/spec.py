@@ -1,0 +1,45 @@
+"""What the server and a node tell each other before the first round.
+
+The server names a `Problem`; each node answers with a `Description`; the server merges their
+summaries into one agreement and sends each node its `Setup`. All three are plain JSON data.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fedvi_common.data.options import DataOptions
+
+Json = dict[str, Any]
+
+DEFAULT_PROBLEM = "robust-logistic"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A built-in family or `module:factory`, with all that the user chose for it."""
+
+    name: str = DEFAULT_PROBLEM
+    params: dict[str, str] = field(default_factory=dict)
+    data: DataOptions = field(default_factory=DataOptions)
+    set: Json | None = None  # for families that bring no set; see `sets.from_spec`
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that a node reveals about its shard, apart from operator values."""
+
+    identity: str  # a digest of the content, the same after a restart or a move
+    rows: int  # the node's weight, before the weights are scaled to sum to 1
+    dimension: int  # of the operator that the node serves when it is given no setup
+    problem: str  # the name of the problem described
+    summary: Json  # the aggregates that the family needs for an agreement
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything that a node needs to build its operator for one run."""
+
+    problem: Problem
+    agreement: Json
+    node: int  # the position in the federation; the server is 0
+    identity: str  # the shard that the server expects there

@@ -1,0 +1,1 @@
+"""Internal: the solver and the job service. No stability promise."""

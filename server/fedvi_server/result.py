@@ -1,0 +1,68 @@
+"""What a run reports: after each iteration, and at its end."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from fedvi_common.arrays import Vector
+from fedvi_common.errors import InputError
+from fedvi_server.ledger import Ledger
+
+RESULT_FORMAT = 1
+
+Status = Literal["converged", "max_rounds", "stalled", "cancelled"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The run so far. `solution` is the point that it would return now, and `gap` is its gap."""
+
+    iteration: int
+    rounds: int
+    gap: float
+    relative_gap: float
+    solution: Vector = field(repr=False)
+    ledger: Ledger = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`gap` was measured at `solution`. Where the set has no support function, `measure` is
+    "residual" and `gap` holds the natural residual |z - Proj(z - F(z))|.
+
+    `history` has equally long columns, with a row for the start and one for each iteration:
+    iteration, rounds, scalars, method_rounds, method_scalars, jvp and relative_gap.
+    """
+
+    status: Status
+    message: str
+    method: str
+    nodes: int
+    dimension: int
+    iterations: int
+    measure: Literal["gap", "residual"]
+    gap: float
+    relative_gap: float
+    solution: Vector = field(repr=False)
+    seconds: float
+    ledger: Ledger = field(repr=False)
+    warnings: list[str]
+    history: dict[str, list[float]] = field(repr=False)
+    format: int = RESULT_FORMAT
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {"solution": self.solution.tolist(), "ledger": self.ledger.to_dict()}
+        return {"format": self.format, **vars(self), **plain}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        if data["format"] != RESULT_FORMAT:
+            raise InputError(
+                f"this result has format {data['format']}, and this fedvi reads format "
+                f"{RESULT_FORMAT}; upgrade fedvi"
+            )
+        values = {f.name: data[f.name] for f in fields(cls)}
+        values["solution"] = np.array(data["solution"], dtype=np.float64)
+        values["ledger"] = Ledger.from_dict(data["ledger"])
+        return cls(**values)

@@ -1,0 +1,1 @@
+"""Internal: the process that serves one shard. No stability promise."""
