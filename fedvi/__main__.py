@@ -1,0 +1,3 @@
+from fedvi.cli import main
+
+main()

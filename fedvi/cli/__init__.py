@@ -1,0 +1,113 @@
+"""The command line. Command NAME is the function NAME in the module NAME of this package.
+
+Only the command that is run gets imported, which keeps a worker small.
+"""
+
+import functools
+import importlib
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from fedvi_common.errors import FedviError
+
+COMMANDS = {
+    "Solve": {
+        "demo": "Solve a built-in problem with real worker processes.",
+        "solve": "Solve with a local cluster, or with running workers.",
+        "split": "Split a data file into shards, with a compose file for them.",
+        "check": "Test an operator, a worker or a server before a long run.",
+    },
+    "Use a saved run": {
+        "predict": "Apply a saved model to a data file.",
+        "report": "Plot saved runs side by side.",
+        "reproduce": "Run the paper's experiments.",
+    },
+    "Run a service": {
+        "worker": "Serve one shard.",
+        "server": "Run jobs for clients.",
+        "certs": "Make certificates for mutual TLS.",
+    },
+    "Talk to a server": {
+        "submit": "Submit a job, or continue a stopped one.",
+        "jobs": "List the jobs.",
+        "watch": "Follow a job to its end.",
+        "cancel": "Cancel a job.",
+        "result": "Fetch a job's result.",
+        "nodes": "List the nodes and their health.",
+    },
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command, and exit with its code."""
+    # Read when NumPy loads. Many processes share few cores here, and idle BLAS threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    name = arguments[0]
+    if any(name in group for group in COMMANDS.values()):
+        command_app(name)(arguments[1:], prog_name=f"fedvi {name}")
+    else:
+        _overview()(arguments, prog_name="fedvi")
+
+
+def command_app(name: str) -> typer.Typer:
+    app = _app()
+    app.command()(_reporting(getattr(importlib.import_module(f"fedvi.cli.{name}"), name)))
+    return app
+
+
+def _app() -> typer.Typer:
+    return typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def _reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn each failure that a user can act on into its message and its exit code."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            command(**options)
+        except FedviError as error:
+            print(f"fedvi: {error}", file=sys.stderr)
+            raise typer.Exit(error.exit_code) from None
+        except KeyboardInterrupt as interrupt:
+            print(f"fedvi: {str(interrupt) or 'cancelled'}", file=sys.stderr)
+            raise typer.Exit(1) from None
+
+    return run
+
+
+def _overview() -> typer.Typer:
+    """Answers --help, --version and a mistyped command, without importing any command."""
+    app = _app()
+
+    @app.callback()
+    def fedvi(
+        version: Annotated[
+            bool,
+            typer.Option("--version", help="Print the version.", callback=_version, is_eager=True),
+        ] = False,
+    ) -> None:
+        """Solve monotone variational inequalities over data that stays with its owners."""
+
+    for panel, group in COMMANDS.items():
+        for name, summary in group.items():
+            app.command(name, help=summary, rich_help_panel=panel)(lambda: main(["--help"]))
+    return app
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"fedvi {version('fedvi')}")
+        raise typer.Exit
