@@ -1,0 +1,105 @@
+# Written by `python -m fedvi.compose`. Start it with `docker compose up`.
+# FEDVI_PORT (the server's port on 127.0.0.1), FEDVI_BASE_IMAGE and FEDVI_IMAGE override defaults.
+
+x-container: &container
+  image: ${FEDVI_IMAGE:-fedvi:local}
+  pull_policy: never
+  init: true
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-health: &health
+  interval: 5s
+  timeout: 20s
+  start_period: 10m  # a large shard takes a while to load
+
+x-worker: &worker
+  <<: *container
+  networks: [sites]
+  depends_on:
+    setup: {condition: service_completed_successfully}
+  healthcheck:
+    <<: *health
+    test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7070", /site/kit]
+
+services:
+  # Puts each site's shard and TLS kit into a volume of its own, and exits. It alone runs as
+  # root, in order to hand the files to the image's user.
+  setup:
+    <<: *container
+    build:
+      context: .
+      args:
+        BASE_IMAGE: ${FEDVI_BASE_IMAGE:-python:3.12-slim}
+    user: root
+    cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
+    network_mode: none
+    entrypoint: [python3, -m, fedvi.compose.provision]
+    command: ["demo", "server=shard-01", "worker-2=shard-02", "worker-3=shard-03", "worker-4=shard-04", "worker-5=shard-05"]
+    volumes:
+      - server:/sites/server
+      - worker-2:/sites/worker-2
+      - worker-3:/sites/worker-3
+      - worker-4:/sites/worker-4
+      - worker-5:/sites/worker-5
+      - client:/sites/client
+      - authority:/authority
+
+  worker-2:
+    <<: *worker
+    command: ["worker", "/site/shard-02", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    volumes: ["worker-2:/site:ro"]
+
+  worker-3:
+    <<: *worker
+    command: ["worker", "/site/shard-03", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    volumes: ["worker-3:/site:ro"]
+
+  worker-4:
+    <<: *worker
+    command: ["worker", "/site/shard-04", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    volumes: ["worker-4:/site:ro"]
+
+  worker-5:
+    <<: *worker
+    command: ["worker", "/site/shard-05", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    volumes: ["worker-5:/site:ro"]
+
+  server:
+    <<: *container
+    command: ["server", "/site/shard-01", "--listen=0.0.0.0:7000", "--state=/state", "--tls=/site/kit", "--worker=worker-2:7070", "--worker=worker-3:7070", "--worker=worker-4:7070", "--worker=worker-5:7070"]
+    volumes: ["server:/site:ro", "state:/state"]
+    networks: [sites, default]
+    ports: ["127.0.0.1:${FEDVI_PORT:-7000}:7000"]
+    depends_on:
+      setup: {condition: service_completed_successfully}
+      worker-2: {condition: service_healthy}
+      worker-3: {condition: service_healthy}
+      worker-4: {condition: service_healthy}
+      worker-5: {condition: service_healthy}
+    healthcheck:
+      <<: *health
+      test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7000", /site/kit]
+
+  # Submits one job, prints its result and ledger, and exits.
+  client:
+    <<: *container
+    command: ["submit", "--server=server:7000", "--tls=/site/kit", "--watch"]
+    volumes: ["client:/site:ro"]
+    depends_on:
+      server: {condition: service_healthy}
+
+networks:
+  sites: {internal: true}
+
+volumes:
+  authority:
+  state:
+  client:
+  server:
+  worker-2:
+  worker-3:
+  worker-4:
+  worker-5:
