@@ -1,0 +1,106 @@
+"""A column of cells. Each is a number, a word (any other text) or missing."""
+
+import math
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedvi_common.arrays import Vector
+
+Indices = NDArray[np.intp]
+
+MISSING = ""  # the value of a missing cell
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    numbers: Vector  # NaN where the cell is no number
+    codes: NDArray[np.int32]  # positions in `words`; -1 where the cell is no word
+    words: tuple[str, ...] = ()  # sorted, and all in use
+
+    @classmethod
+    def of_numbers(cls, numbers: Vector) -> Self:
+        return cls(numbers + 0.0, np.full(len(numbers), -1, np.int32))  # -0.0 becomes 0.0
+
+    @property
+    def missing(self) -> NDArray[np.bool_]:
+        return np.isnan(self.numbers) & (self.codes < 0)
+
+    def take(self, rows: Indices) -> "Column":
+        codes = self.codes[rows]
+        used = np.unique(codes[codes >= 0])
+        codes = np.where(codes < 0, -1, np.searchsorted(used, codes)).astype(np.int32)
+        return Column(self.numbers[rows], codes, tuple(self.words[code] for code in used))
+
+    def factorise(self) -> tuple[list[str], Indices]:
+        """The distinct values as text, and each row's position among them."""
+        is_number = ~np.isnan(self.numbers)
+        distinct, inverse = np.unique(self.numbers[is_number], return_inverse=True)
+        values = [*self.words, *map(spell, distinct.tolist())]
+        positions = self.codes.astype(np.intp)
+        positions[is_number] = len(self.words) + inverse
+        if (positions < 0).any():
+            positions[positions < 0] = len(values)
+            values.append(MISSING)
+        return values, positions
+
+    def tally(self) -> dict[str, int]:
+        values, positions = self.factorise()
+        return dict(zip(values, np.bincount(positions).tolist(), strict=True))
+
+    def lookup(self, known: Iterable[str]) -> Indices:
+        """Each row's position in `known`, or -1."""
+        place = {value: position for position, value in enumerate(known)}
+        values, positions = self.factorise()
+        return np.array([place.get(value, -1) for value in values], dtype=np.intp)[positions]
+
+    def texts(self) -> list[str]:
+        values, positions = self.factorise()
+        return [values[position] for position in positions.tolist()]
+
+    def content(self) -> list[bytes]:
+        return [self.numbers.tobytes(), self.codes.tobytes(), "\0".join(self.words).encode()]
+
+
+def spell(number: float) -> str:
+    """The shortest text that reads back as the same number: 2.000000 and +2 are both "2"."""
+    return repr(number).removesuffix(".0")
+
+
+def as_number(text: str) -> float | None:
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return number + 0.0 if math.isfinite(number) and "_" not in text else None
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody can see."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def canonical(text: str) -> str:
+    """A value that the user typed, as a column spells it."""
+    number = as_number(text)
+    return tidy(text) if number is None else spell(number)
+
+
+def in_order(values: Iterable[str]) -> tuple[str, ...]:
+    """Distinct values: numbers by size, then words by alphabet."""
+
+    def key(value: str) -> tuple[float, str, str]:
+        number = as_number(value)
+        return (math.inf if number is None else number, value.casefold(), value)
+
+    return tuple(sorted(set(values), key=key))
+
+
+def listing(values: Iterable[str], most: int = 8) -> str:
+    """The first few values, for a message."""
+    shown = [f"{value:.40}" for value in values]
+    return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")

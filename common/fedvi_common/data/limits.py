@@ -1,0 +1,17 @@
+"""Limits on data, from files and from requests. docs/data.md states them."""
+
+MIB = 2**20
+
+MAX_FEATURES = 2**22
+MAX_COLUMNS = 100_000
+MAX_CATEGORIES = 10_000  # also of labels and of groups
+MAX_LINE_BYTES = 32 * MIB
+MAX_TEXT_BYTES = 16 * 1024 * MIB
+
+# Data packs by a factor of 5 to 50. Far beyond that, an archive is refused without being read out.
+MAX_PACKING = 200
+ALWAYS_UNPACKED_BYTES = 64 * MIB
+
+# A large index that stands this far above all others in its file is a slip, and a costly one.
+STRAY_INDEX = 2**20
+STRAY_FACTOR = 100

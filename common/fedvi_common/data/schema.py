@@ -1,0 +1,93 @@
+"""What the federation has agreed: how any row, at any site, becomes features, a class and a group."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from fedvi_common.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_FEATURES
+from fedvi_common.data.plain import Json, check_format, from_plain, to_plain
+from fedvi_common.errors import InputError
+
+SCHEMA_FORMAT = 1
+
+BY_SITE, BY_CLASS, BY_COLUMN = "site", "class", "column"
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How one column of a table becomes features: one for each category, or else its number."""
+
+    name: str
+    categories: tuple[str, ...] | None = None
+    mean: float = 0.0
+    deviation: float = 1.0
+    flag_missing: bool = False  # a second feature, 1 where the number is missing
+
+    @property
+    def features(self) -> list[str]:
+        if self.categories is not None:
+            return [f"{self.name}={category}" for category in self.categories]
+        return [self.name, f"{self.name} is missing"] if self.flag_missing else [self.name]
+
+
+@dataclass(frozen=True)
+class TableSchema:
+    header: bool  # without one, a column's name is its number
+    fields: int  # the columns of a file with no header, ignored ones included; else 0
+    label: str
+    columns: tuple[Coding, ...]
+    group: str | None = None
+
+
+@dataclass(frozen=True)
+class Schema:
+    negative: tuple[str, ...]  # the labels of each class
+    positive: tuple[str, ...]
+    intercept: bool = False  # a constant last feature
+    first_index: int = 1  # LIBSVM: the features are these indices, in order
+    indices: int = 0
+    table: TableSchema | None = None
+    group_by: str | None = None
+    groups: tuple[str, ...] = ()
+    group_sizes: tuple[int, ...] = ()  # rows, in the whole federation
+    refusal: str | None = None  # why a shard alone cannot be encoded without further options
+    format: int = SCHEMA_FORMAT
+
+    def __post_init__(self) -> None:
+        columns = self.table.columns if self.table else ()
+        sound = (
+            self.first_index in (0, 1)
+            and self.indices >= 0
+            and not (self.table and self.indices)
+            and len(columns) <= MAX_COLUMNS
+            and all(column.deviation >= 1e-200 and abs(column.mean) < 1e101 for column in columns)
+            and not set(self.negative) & set(self.positive)
+            and self.group_by in (None, BY_SITE, BY_CLASS, BY_COLUMN)
+            and (self.group_by == BY_COLUMN) == bool(self.table and self.table.group)
+            and (self.group_by is None) == (not self.groups)
+            and len(self.groups) == len(self.group_sizes) <= MAX_CATEGORIES
+            and all(size > 0 for size in self.group_sizes)
+        )
+        if not sound:
+            raise InputError("the schema is damaged: its parts contradict each other")
+        if not 0 < self.width <= MAX_FEATURES:
+            raise InputError(
+                f"the data has {self.width:,} features, and must have 1 to {MAX_FEATURES:,}"
+            )
+
+    @property
+    def width(self) -> int:
+        columns = self.table.columns if self.table else ()
+        return self.indices + sum(len(column.features) for column in columns) + self.intercept
+
+    @property
+    def class_names(self) -> tuple[str, str]:
+        """Of the negative and the positive class."""
+        return "|".join(self.negative), "|".join(self.positive)
+
+    def to_json(self) -> Json:
+        return to_plain(self)
+
+    @classmethod
+    def from_json(cls, data: Json) -> Self:
+        check_format(data, SCHEMA_FORMAT, "the schema")
+        return from_plain(cls, data, "the schema")

@@ -1,0 +1,72 @@
+"""The paper's heterogeneity family: class-balanced shards that differ only in their features."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fedvi_common.arrays import Vector, norm
+from fedvi_common.data.agreement import agree
+from fedvi_common.data.column import Indices
+from fedvi_common.data.options import NO_OPTIONS, DataOptions
+from fedvi_common.data.shard import Shard
+from fedvi_common.errors import InputError
+
+POWER_STEPS = 500
+
+
+def split_shard(
+    shard: Shard,
+    nodes: int,
+    heterogeneity: float = 0.0,
+    seed: int = 0,
+    options: DataOptions = NO_OPTIONS,
+) -> list[Shard]:
+    """Every row goes to one node. Sizes differ by at most one row, within each class too."""
+    if not 1 <= nodes <= shard.rows:
+        raise InputError(
+            f"{shard.name} has {shard.rows} rows, so it cannot be split among {nodes} nodes; "
+            f"choose --nodes from 1 to {shard.rows}"
+        )
+    if not 0 <= heterogeneity <= 1:
+        raise InputError(f"--heterogeneity must be from 0 to 1, not {heterogeneity}")
+    if seed < 0:
+        raise InputError(f"--seed must be at least 0, not {seed}")
+    data = shard.encode(agree({shard.name: shard.summary(options)}, options))
+    random = np.random.default_rng(seed)
+    owner, dealt = np.empty(shard.rows, np.intp), 0
+    for sign in (-1, 1):
+        rows = np.flatnonzero(data.labels == sign)
+        # The second class is dealt on from the node where the first stopped.
+        sizes = np.bincount((dealt + np.arange(len(rows))) % nodes, minlength=nodes)
+        dealt += len(rows)
+        if heterogeneity > 0:
+            rows = rows[np.argsort(_principal_scores(data.features[rows]), kind="stable")]
+        owner[rows] = _owners(sizes, heterogeneity, random)
+    pieces = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
+    return [shard.take(rows, f"{shard.name} ({n}/{nodes})") for n, rows in enumerate(pieces, 1)]
+
+
+def _owners(sizes: Indices, kept_share: float, random: np.random.Generator) -> Indices:
+    """Give each node a contiguous piece, then shuffle the owners of the rows that are not kept."""
+    order = random.permutation(len(sizes))
+    owners = np.repeat(order, sizes[order])
+    pieces = np.split(np.arange(len(owners)), np.cumsum(sizes[order])[:-1])
+    pool = np.concatenate([random.permutation(p)[round(kept_share * len(p)) :] for p in pieces])
+    owners[pool] = random.permutation(owners[pool])
+    return owners
+
+
+def _principal_scores(features: csr_array) -> Vector:
+    """Each row's place along the leading principal direction, found by power iteration.
+
+    Centring the scores instead of the rows keeps the matrix sparse.
+    """
+    transposed = features.T
+    direction = np.random.default_rng(0).standard_normal(features.shape[1])
+    for _ in range(POWER_STEPS):
+        scores = features @ direction
+        image = transposed @ (scores - scores.mean())
+        length = norm(image)
+        if length == 0 or norm(image / length - direction) < 1e-9:
+            break
+        direction = image / length
+    return scores
