@@ -7,8 +7,10 @@ from dataclasses import replace
 from fedvi_common.data.column import MISSING, as_number, canonical, in_order, listing
 from fedvi_common.data.options import NO_OPTIONS, DataOptions
 from fedvi_common.data.plain import Json, from_plain
-from fedvi_common.data.schema import BY_CLASS, BY_SITE, Schema
-from fedvi_common.data.summary import Summary
+from fedvi_common.data.schema import BY_CLASS, BY_COLUMN, BY_SITE, Schema
+from fedvi_common.data.shard import NO_GROUP
+from fedvi_common.data.summary import Summary, identifies
+from fedvi_common.data.table_agreement import agree_table
 from fedvi_common.errors import InputError
 
 Summaries = Mapping[str, Summary]
@@ -36,6 +38,14 @@ def agree(
 
 
 def _features(sites: Summaries, options: DataOptions, alone: bool) -> Schema:
+    if tables := {name: site.table for name, site in sites.items() if site.table}:
+        if sparse := [name for name in sites if name not in tables]:
+            raise InputError(
+                f"{listing(sparse)} has LIBSVM rows, but {listing(tables)} a table; "
+                "all nodes need the same format"
+            )
+        table = agree_table(tables, sum(site.rows for site in sites.values()))
+        return Schema((), (), options.intercept, table=table)
     first = 0 if any(site.uses_index_zero for site in sites.values()) else 1
     indices = max(site.highest_index for site in sites.values()) + 1 - first
     if indices == 0 and not (options.intercept or alone):
@@ -85,9 +95,11 @@ def _classes(
 
 
 def _with_groups(schema: Schema, sites: Summaries, options: DataOptions) -> Schema:
-    if options.group is None:
+    if schema.table and schema.table.group:
+        by, sizes = BY_COLUMN, _column_groups(schema.table.group, sites)
+    elif options.group is None:
         return schema
-    if options.group == BY_CLASS:
+    elif options.group == BY_CLASS:
         rows = _total(site.labels or {} for site in sites.values())
         classes = zip(schema.class_names, (schema.negative, schema.positive), strict=True)
         by, sizes = BY_CLASS, {name: sum(rows[v] for v in values) for name, values in classes}
@@ -96,6 +108,15 @@ def _with_groups(schema: Schema, sites: Summaries, options: DataOptions) -> Sche
         by, sizes = BY_SITE, {f"site {n}": site.rows for n, site in enumerate(sites.values(), 1)}
     sizes = {name: size for name, size in sizes.items() if size}
     return replace(schema, group_by=by, groups=tuple(sizes), group_sizes=tuple(sizes.values()))
+
+
+def _column_groups(column: str, sites: Summaries) -> dict[str, int]:
+    tallies = [site.table.groups if site.table else None for site in sites.values()]
+    rows = _total(tally or {} for tally in tallies)
+    if None in tallies or identifies(len(rows), rows.total()):
+        raise InputError(f"column '{column}' has too many values to be the --group")
+    rows[NO_GROUP] += rows.pop(MISSING, 0)
+    return {name: rows[name] for name in in_order(rows)}
 
 
 def _total(tallies: Iterable[Mapping[str, int]]) -> Counter[str]:

@@ -52,11 +52,12 @@ class Column:
         values, positions = self.factorise()
         return dict(zip(values, np.bincount(positions).tolist(), strict=True))
 
-    def lookup(self, known: Iterable[str]) -> Indices:
+    def lookup(self, known: Iterable[str], fold_case: bool = False) -> Indices:
         """Each row's position in `known`, or -1."""
         place = {value: position for position, value in enumerate(known)}
         values, positions = self.factorise()
-        return np.array([place.get(value, -1) for value in values], dtype=np.intp)[positions]
+        keys = map(str.casefold, values) if fold_case else values
+        return np.array([place.get(key, -1) for key in keys], dtype=np.intp)[positions]
 
     def texts(self) -> list[str]:
         values, positions = self.factorise()
@@ -102,5 +103,5 @@ def in_order(values: Iterable[str]) -> tuple[str, ...]:
 
 def listing(values: Iterable[str], most: int = 8) -> str:
     """The first few values, for a message."""
-    shown = [f"{value:.40}" for value in values]
+    shown = [value if len(value) <= 120 else f"{value[:120]}..." for value in values]
     return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")

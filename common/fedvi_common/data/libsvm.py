@@ -1,4 +1,4 @@
-"""The LIBSVM reader. It parses a block of lines at a time, and single lines only to name a fault."""
+"""The LIBSVM reader. It parses whole blocks of lines, and single lines only to name a fault."""
 
 import math
 import re

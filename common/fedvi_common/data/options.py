@@ -7,24 +7,36 @@ from fedvi_common.data.plain import Json, from_plain, to_plain
 from fedvi_common.errors import InputError
 
 
-def _option(default: Any, text: str) -> Any:
-    return field(default=default, metadata={"help": text})
+def _option(default: Any, metavar: str | None, text: str) -> Any:
+    return field(default=default, metadata={"metavar": metavar, "help": text})
 
 
 @dataclass(frozen=True)
 class DataOptions:
     """Each field is JSON data, and its default means "not chosen"."""
 
-    label: str | None = _option(None, "A table's label column, by name or number; else the last.")
-    ignore: tuple[str, ...] = _option((), "Columns to leave out, by name or number.")
-    categorical: tuple[str, ...] = _option((), "Columns whose numbers name categories.")
-    positive: tuple[str, ...] = _option((), "Labels of the positive class; else the larger of two.")
-    group: str | None = _option(None, "Groups of worst-group: site (default), class or a column.")
-    intercept: bool = _option(False, "Add a constant feature.")
+    label: str | None = _option(
+        None, "COLUMN", "A table's label column, by name or number; else the last."
+    )
+    ignore: tuple[str, ...] = _option((), "COLUMN,...", "Columns to leave out, by name or number.")
+    categorical: tuple[str, ...] = _option(
+        (), "COLUMN,...", "Columns whose numbers name categories."
+    )
+    positive: tuple[str, ...] = _option(
+        (), "LABEL,...", "Labels of the positive class; else the larger of two."
+    )
+    group: str | None = _option(
+        None, "GROUP", "Groups of worst-group: site (default), class or a column."
+    )
+    intercept: bool = _option(False, None, "Add a constant feature.")
     # These three describe a file. They count where it is read, and never in a request.
-    header: bool | None = _option(None, "Whether a table has column names; else detected.")
-    decimal: str | None = _option(None, "A table's decimal mark, '.' or ','; else detected.")
-    encoding: str | None = _option(None, "The code page of tables that are not Unicode: cp1252...")
+    header: bool | None = _option(None, None, "Whether a table has column names; else detected.")
+    decimal: str | None = _option(
+        None, "MARK", "A table's decimal mark, '.' or ','; else detected."
+    )
+    encoding: str | None = _option(
+        None, "NAME", "The code page of tables that are not Unicode: cp1252..."
+    )
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -1,4 +1,4 @@
-"""What the federation has agreed: how any row, at any site, becomes features, a class and a group."""
+"""What the federation has agreed: how any site's row becomes features, a class and a group."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -58,11 +58,10 @@ class Schema:
             self.first_index in (0, 1)
             and self.indices >= 0
             and not (self.table and self.indices)
-            and len(columns) <= MAX_COLUMNS
-            and all(column.deviation >= 1e-200 and abs(column.mean) < 1e101 for column in columns)
+            and len(columns) == len({column.name for column in columns}) <= MAX_COLUMNS
+            and all(column.deviation >= 1e-150 and abs(column.mean) < 1e101 for column in columns)
             and not set(self.negative) & set(self.positive)
             and self.group_by in (None, BY_SITE, BY_CLASS, BY_COLUMN)
-            and (self.group_by == BY_COLUMN) == bool(self.table and self.table.group)
             and (self.group_by is None) == (not self.groups)
             and len(self.groups) == len(self.group_sizes) <= MAX_CATEGORIES
             and all(size > 0 for size in self.group_sizes)

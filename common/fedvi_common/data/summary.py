@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
-from fedvi_common.data.column import MISSING, Column
+import numpy as np
+
+from fedvi_common.data.column import MISSING, Column, Indices, in_order
 from fedvi_common.data.limits import MAX_CATEGORIES
 
 FEW_VALUES = 20
+LARGEST_CODE = 20
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class ColumnSummary:
     categorical: bool  # the options say so
     values: tuple[str, ...] | None = None  # the distinct values, where they may be categories
     identifier: bool = False  # the values are withheld because they single out rows
+    first_word: str | None = None  # and its line, for a message about text among numbers
 
 
 @dataclass(frozen=True)
@@ -50,3 +54,29 @@ def shared_tally(column: Column) -> dict[str, int] | None:
     tally = column.tally()
     present = [count for value, count in tally.items() if value != MISSING]
     return None if identifies(len(present), sum(present)) else tally
+
+
+def summarise_column(name: str, column: Column, lines: Indices, categorical: bool) -> ColumnSummary:
+    numbers, is_word = column.numbers[~np.isnan(column.numbers)], column.codes >= 0
+    words = int(is_word.sum())
+    mean = deviation = 0.0
+    if len(numbers):
+        offsets = numbers - numbers[0]  # so that a constant column comes out exact
+        mean, deviation = float(numbers[0] + offsets.mean()), float(offsets.std())
+
+    # Small whole numbers may be codes that another site continues in text: 0, 1, 2, "3+".
+    are_codes = bool(np.isin(numbers, np.arange(LARGEST_CODE + 1)).all())
+    if categorical or are_codes:
+        distinct = {value.casefold() for value in column.tally()} - {MISSING}
+        identifier = bool(categorical or words) and identifies(len(distinct), words + len(numbers))
+        values = None if identifier else in_order(distinct)
+    else:
+        identifier, values = identifies(len(column.words), words), None
+
+    first_word = None
+    if words and not identifier:
+        row = is_word.argmax()
+        first_word = f"line {lines[row]} ({column.words[column.codes[row]]!r:.40})"
+    return ColumnSummary(
+        name, len(numbers), words, mean, deviation, categorical, values, identifier, first_word
+    )

@@ -1,0 +1,86 @@
+"""The text of a table's cells as numbers, words and missing values."""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from fedvi_common.data.column import Column, tidy
+
+MISSING_WORDS = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"})
+LARGEST = 1e100  # beyond it, sums of squares could overflow
+
+# 1.234 and 1,234 are a little over one, or over a thousand.
+AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+
+_MARKED = re.compile(r"^.{0,40}[.,]\d.{0,40}$", re.MULTILINE)
+_SYMBOLS = str.maketrans({"\u2212": "-", "\u2019": "'"} | dict.fromkeys("$€£¥", ""))
+_NUMBER = {
+    mark: re.compile(
+        rf"(?P<sign>[-+]?) ?(?P<whole>[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+|\d*)"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?:[eE](?P<power>[-+]?\d{{1,4}}))? ?(?P<percent>%?)"
+    )
+    for mark, grouping in (".,", ",.")
+}
+
+
+class Evidence(NamedTuple):
+    """What a column shows about its decimal mark."""
+
+    mark: str | None
+    ambiguous: str | None  # with no mark: a cell that reads both ways
+
+
+def read_number(cell: str, mark: str) -> float | None:
+    """Takes numbers as spreadsheets show them: 1,234.5 or 1.234,5 or 12 % or $5."""
+    try:
+        if "_" in cell or (mark == "," and "." in cell):
+            raise ValueError
+        number = float(cell.replace(mark, "."))
+    except ValueError:
+        match = _NUMBER[mark].fullmatch(tidy(cell.translate(_SYMBOLS)))
+        if not match or not (match["whole"] or match["fraction"]):
+            return None
+        whole = re.sub(r"\D", "", match["whole"])
+        power = int(match["power"] or 0) - 2 * len(match["percent"])
+        number = float(f"{match['sign']}{whole}.{match['fraction'] or 0}e{power}")
+    return number if abs(number) < LARGEST else None
+
+
+def is_number(cell: str) -> bool:
+    return any(read_number(cell, mark) is not None for mark in ".,")
+
+
+def is_word(cell: str) -> bool:
+    return tidy(cell).casefold() not in MISSING_WORDS and not is_number(cell)
+
+
+def decimal_evidence(cells: str) -> Evidence:
+    """`cells` has one cell a line. The first that is a number with only one mark decides."""
+    ambiguous = None
+    for match in _MARKED.finditer(cells):
+        marks = [mark for mark in ".," if read_number(match[0], mark) is not None]
+        if len(marks) == 1:
+            return Evidence(marks[0], None)
+        if marks and ambiguous is None:
+            ambiguous = match[0]
+    return Evidence(None, ambiguous)
+
+
+def read_column(cells: str, mark: str) -> Column:
+    """`cells` has one cell a line."""
+    texts = cells.split("\n")
+    number_of: dict[str, float] = {}
+    word_of: dict[str, str] = {}
+    for text in set(texts):
+        number = read_number(text, mark)
+        number_of[text] = math.nan if number is None else number + 0.0
+        if number is None and (word := tidy(text)).casefold() not in MISSING_WORDS:
+            word_of[text] = word
+    numbers = np.fromiter(map(number_of.__getitem__, texts), np.float64, len(texts))
+    if not word_of:
+        return Column.of_numbers(numbers)
+    words = {word: code for code, word in enumerate(sorted(set(word_of.values())))}
+    codes = np.array([words[word_of[t]] if t in word_of else -1 for t in texts], np.int32)
+    return Column(numbers, codes, tuple(words))
