@@ -29,8 +29,9 @@ def flag(name: str) -> str:
 
 
 def option(name: str, kind: Any, default: Any = None, **details: Any) -> inspect.Parameter:
-    """The parameter that typer reads as the option --NAME."""
-    annotation = Annotated[kind, typer.Option(flag(name), **details)]
+    """The parameter that typer reads as --NAME; a `bool | None` also gets --no-NAME."""
+    flags = f"{flag(name)}/{flag(f'no-{name}')}" if kind == bool | None else flag(name)
+    annotation = Annotated[kind, typer.Option(flags, **details)]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
     )

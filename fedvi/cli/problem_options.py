@@ -110,8 +110,11 @@ def problem_arguments(problem: Problem) -> list[str]:
         value = getattr(problem.data, field.name)
         if value == field.default:
             continue
-        text = _join(value) if isinstance(value, tuple) else value
-        arguments.append(flag(field.name) if value is True else f"{flag(field.name)}={text}")
+        if isinstance(value, bool):
+            arguments.append(flag(field.name if value else f"no-{field.name}"))
+        else:
+            text = _join(value) if isinstance(value, tuple) else value
+            arguments.append(f"{flag(field.name)}={text}")
     return arguments
 
 
