@@ -1,0 +1,70 @@
+"""Channels that notice a frozen peer, reconnect soon, and check the role of what they reach."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire import limits
+from fedvi_common.wire.address import Address
+
+if TYPE_CHECKING:  # a process without TLS need not load cryptography
+    from fedvi_common.wire.tls import Kit
+
+_OPTIONS = {
+    "grpc.max_receive_message_length": limits.MAX_MESSAGE_BYTES,
+    "grpc.keepalive_time_ms": 1000 * limits.PING_SECONDS,
+    "grpc.keepalive_timeout_ms": 1000 * limits.PING_TIMEOUT_SECONDS,
+    # Without this one, an unanswered ping is given a minute whatever the line above says.
+    "grpc.http2.ping_timeout_ms": 1000 * limits.PING_TIMEOUT_SECONDS,
+    "grpc.http2.max_pings_without_data": 0,
+    # Despite its name, this is the time limit of one attempt to connect.
+    "grpc.min_reconnect_backoff_ms": 1000 * limits.CONNECT_SECONDS,
+    "grpc.initial_reconnect_backoff_ms": 200,
+    "grpc.max_reconnect_backoff_ms": 1000,
+    "grpc.dns_ares_query_timeout": 1000 * limits.CONNECT_SECONDS,
+    "grpc.dns_min_time_between_resolutions_ms": 1000,
+    # A new channel must not inherit the state of an old one to the same address.
+    "grpc.use_local_subchannel_pool": 1,
+    # A message that gRPC repeated by itself would go uncounted.
+    "grpc.enable_retries": 0,
+}
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A process to dial, the role that it must have, and the kit to dial it with."""
+
+    address: Address
+    role: str
+    kit: "Kit | None" = None
+    insecure: bool = False
+
+    def __post_init__(self) -> None:
+        if not (self.kit or self.insecure or self.address.is_loopback):
+            raise InputError(
+                f"{self.address} is not a loopback address, so the traffic needs TLS: give "
+                "--tls KIT (see `fedvi certs`), or --insecure on a network that you trust"
+            )
+
+    @property
+    def proxied(self) -> bool:
+        """http_proxy and https_proxy are set for the web; only grpc_proxy is meant for us."""
+        return bool(os.environ.get("grpc_proxy"))  # noqa: SIM112
+
+    def open(self) -> grpc.Channel:
+        options = [*_OPTIONS.items(), ("grpc.enable_http_proxy", int(self.proxied))]
+        if self.kit is None:
+            return grpc.insecure_channel(self.address.target, options)
+        credentials = self.kit.channel_credentials(self.role)
+        return grpc.secure_channel(self.address.target, credentials, options)
+
+
+def is_serving(channel: grpc.Channel, timeout: float = limits.CONNECT_SECONDS) -> bool:
+    """Standard gRPC health. Raises grpc.RpcError if nothing answers."""
+    check = health_pb2_grpc.HealthStub(channel).Check
+    response = check(health_pb2.HealthCheckRequest(), timeout=timeout)
+    return bool(response.status == health_pb2.HealthCheckResponse.SERVING)

@@ -1,0 +1,160 @@
+"""Interceptors that count scalars and bytes from the messages themselves, at both ends."""
+
+import json
+import logging
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import grpc
+from google.protobuf.message import Message
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire.gate import Handler, Wrapping
+
+log = logging.getLogger(__name__)
+
+Direction = Literal["up", "down"]  # "up" is towards the server
+
+_SERVICE = "/fedvi.v1.Worker/"
+_VECTOR_FIELDS = ("point", "direction", "values")
+
+
+class MessageLog:
+    """Appends one JSON line per message: its size, never its content. Threads may share one."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        try:
+            self._file = Path(path).open("a", buffering=1, encoding="utf-8")  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"cannot write the message log {path}: {error.strerror}") from None
+
+    def write(self, **fields: object) -> None:
+        line = json.dumps({"format": 1, "time": round(time.time(), 6), **fields}) + "\n"
+        with self._lock:
+            if self._file.closed:
+                return
+            try:
+                self._file.write(line)
+            except OSError as error:  # a full disk must not cost a run
+                log.warning("the message log %s ends here: %s", self._path, error.strerror)
+                with suppress(OSError):
+                    self._file.close()
+
+    def close(self) -> None:
+        with self._lock:
+            self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Meter:
+    """The traffic of one worker, per RPC."""
+
+    def __init__(self, worker: str, message_log: MessageLog | None = None) -> None:
+        self.worker = worker
+        self._log = message_log
+        self._counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._lock = threading.Lock()
+
+    def record(self, rpc: str, direction: Direction, message: Message) -> int:
+        """Count one message, and return its size in bytes."""
+        size = message.ByteSize()
+        scalars = sum(len(value) for f, value in message.ListFields() if f.name in _VECTOR_FIELDS)
+        with self._lock:
+            counts = self._counts[rpc]
+            counts["scalars_" + direction] += scalars
+            counts["bytes_" + direction] += size
+            counts["messages"] += 1
+        if self._log:
+            self._log.write(
+                worker=self.worker, rpc=rpc, direction=direction, scalars=scalars, bytes=size
+            )
+        return size
+
+    def record_retry(self, rpc: str) -> None:
+        with self._lock:
+            self._counts[rpc]["retries"] += 1
+
+    def counts(self) -> dict[str, dict[str, int]]:
+        with self._lock:
+            return {rpc: dict(counts) for rpc, counts in self._counts.items()}
+
+
+# Told of each call that succeeds: worker, rpc, seconds, bytes up, bytes down.
+Observer = Callable[[str, str, float, int, int], None]
+
+
+class ClientCounter(grpc.UnaryUnaryClientInterceptor, grpc.UnaryStreamClientInterceptor):
+    """For blocking calls: a response is counted before the caller sees it."""
+
+    def __init__(self, meter: Meter, observe: Observer | None = None) -> None:
+        self._meter = meter
+        self._observe = observe or (lambda *_: None)
+
+    def intercept_unary_unary(
+        self, continuation: Callable[..., Any], client_call_details: Any, request: Any
+    ) -> Any:
+        rpc, start = _rpc(client_call_details.method), time.perf_counter()
+        down = self._meter.record(rpc, "down", request)
+        outcome = continuation(client_call_details, request)
+        if outcome.exception() is None:
+            up = self._meter.record(rpc, "up", outcome.result())
+            self._observe(self._meter.worker, rpc, time.perf_counter() - start, up, down)
+        return outcome
+
+    def intercept_unary_stream(
+        self, continuation: Callable[..., Any], client_call_details: Any, request: Any
+    ) -> Any:
+        rpc, start = _rpc(client_call_details.method), time.perf_counter()
+        down, up = self._meter.record(rpc, "down", request), 0
+        call = continuation(client_call_details, request)
+        try:
+            for response in call:
+                up += self._meter.record(rpc, "up", response)
+                yield response
+        finally:
+            call.cancel()  # for a caller that stops reading early
+        self._observe(self._meter.worker, rpc, time.perf_counter() - start, up, down)
+
+
+class WorkerCounter(Wrapping):
+    def __init__(self, meter: Meter) -> None:
+        super().__init__()
+        self._meter = meter
+
+    def wrap(self, method: str, handler: Any) -> "Handler[Any, Any]":
+        if not method.startswith(_SERVICE):
+            return handler
+        rpc, record = _rpc(method), self._meter.record
+
+        def unary(request: Message, context: grpc.ServicerContext) -> Message:
+            record(rpc, "down", request)
+            response = handler.unary_unary(request, context)
+            record(rpc, "up", response)
+            return response
+
+        def stream(request: Message, context: grpc.ServicerContext) -> Iterator[Message]:
+            record(rpc, "down", request)
+            for response in handler.unary_stream(request, context):
+                record(rpc, "up", response)
+                yield response
+
+        codecs = handler.request_deserializer, handler.response_serializer
+        if handler.response_streaming:
+            return grpc.unary_stream_rpc_method_handler(stream, *codecs)
+        return grpc.unary_unary_rpc_method_handler(unary, *codecs)
+
+
+def _rpc(method: str) -> str:
+    return method.removeprefix(_SERVICE).lower()

@@ -1,0 +1,17 @@
+"""The sizes and times that both ends must agree on. docs/protocol.md lists them."""
+
+PROTOCOL_VERSION = 1
+
+MIB = 2**20
+
+# The largest data gives d = 2**23, and so a JVP request of 128 MiB. The rest is for its setup.
+MAX_MESSAGE_BYTES = 160 * MIB
+# Well inside the 4 MiB that a stock client accepts.
+JACOBIAN_BLOCK_BYTES = 2 * MIB
+
+# Pings are answered by gRPC's own threads, so they tell a frozen process from a busy one.
+PING_SECONDS = 2
+PING_TIMEOUT_SECONDS = 4
+CONNECT_SECONDS = 5
+# A live process gets this long for one call.
+CALL_SECONDS = 3600

@@ -1,0 +1,126 @@
+"""A gRPC server as both services run it: one port, mutual TLS, health and reflection."""
+
+import signal
+import socket
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Self
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire import limits
+from fedvi_common.wire.address import Address
+from fedvi_common.wire.gate import Gate
+from fedvi_common.wire.roles import Holder
+from fedvi_common.wire.threads import DaemonPool
+
+if TYPE_CHECKING:  # a process without TLS need not load cryptography
+    from fedvi_common.wire.tls import Kit
+
+# Room beyond the limit on calls, for health checks and for saying no.
+SPARE_CALLS = 256
+# Calls in progress get this long to finish when the process stops.
+GRACE_SECONDS = 2
+
+_OPTIONS = {
+    # By default two processes can bind one port, and either may answer.
+    "grpc.so_reuseport": 0,
+    # Callers ping during a long call; by default that gets them thrown out.
+    "grpc.http2.min_ping_interval_without_data_ms": 500,
+    "grpc.http2.max_ping_strikes": 0,
+    "grpc.keepalive_permit_without_calls": 1,
+    # Free the threads of callers that have vanished.
+    "grpc.keepalive_time_ms": 30_000,
+    "grpc.keepalive_timeout_ms": 30_000,
+}
+
+
+class Listener:
+    """Binds at once. Add the servicer to `server`, then enter the context to serve.
+
+    `refusal` says why the holder of a certificate may not call `service`, or returns None.
+    Health is NOT_SERVING until `ready` is called.
+    """
+
+    def __init__(
+        self,
+        service: str,
+        address: Address,
+        kit: "Kit | None",
+        *,
+        insecure: bool,
+        refusal: Callable[[Holder], str | None],
+        calls: int,
+        request_bytes: int = limits.MAX_MESSAGE_BYTES,
+        interceptors: Sequence[grpc.ServerInterceptor] = (),
+    ) -> None:
+        if not (kit or insecure or address.is_loopback):
+            raise InputError(
+                f"without TLS, anyone who can reach {address} could call this process: give "
+                "--tls KIT (see `fedvi certs`), listen on 127.0.0.1, or give --insecure"
+            )
+        gate = Gate(lambda context: refusal(kit.caller(context)) if kit else None, calls)
+        self.server = grpc.server(
+            DaemonPool(),  # type: ignore[arg-type]
+            interceptors=[gate, *interceptors],
+            options=[*_OPTIONS.items(), ("grpc.max_receive_message_length", request_bytes)],
+            maximum_concurrent_rpcs=calls + SPARE_CALLS,
+        )
+        self.address = Address(address.host, self._bind(address, kit))
+        self._service = service
+        self._health = health.HealthServicer()
+        self._set_health(health_pb2.HealthCheckResponse.NOT_SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self.server)
+        services = [service, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(services, self.server)
+
+    def __enter__(self) -> Self:
+        self.server.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._health.enter_graceful_shutdown()
+        # The event is set only when every handler has returned, and a long one cannot be stopped.
+        self.server.stop(GRACE_SECONDS).wait(GRACE_SECONDS + 0.5)
+
+    def ready(self) -> None:
+        self._set_health(health_pb2.HealthCheckResponse.SERVING)
+
+    def _set_health(self, status: int) -> None:
+        for name in (health.OVERALL_HEALTH, self._service):
+            self._health.set(name, status)
+
+    def _bind(self, address: Address, kit: "Kit | None") -> int:
+        try:
+            if kit is None:
+                return self.server.add_insecure_port(str(address))
+            return self.server.add_secure_port(str(address), kit.server_credentials())
+        except RuntimeError:
+            raise InputError(
+                f"cannot listen on {address}: {_why_not(address)}; choose another with --listen"
+            ) from None
+
+
+def _why_not(address: Address) -> str:
+    """gRPC does not say why it could not bind, so ask the system."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        with socket.socket(family) as trial:
+            trial.bind((address.host, address.port))
+    except OSError as error:
+        return (error.strerror or str(error)).lower()
+    return "the address is not available"
+
+
+@contextmanager
+def until_signalled() -> Iterator[None]:
+    """Run the body in the main thread until SIGTERM or Ctrl-C, which unwind it quietly."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

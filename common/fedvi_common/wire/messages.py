@@ -1,0 +1,104 @@
+"""Between the protobuf messages and the types that the rest of the code uses."""
+
+import json
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import Message
+
+from fedvi_common.arrays import Vector
+from fedvi_common.data.options import DataOptions
+from fedvi_common.errors import InputError
+from fedvi_common.problems.spec import Description, Json, Problem, Setup
+from fedvi_common.wire.limits import PROTOCOL_VERSION
+from fedvi_common.wire.stubs import worker_pb2 as pb
+
+_LENGTH_DELIMITED = 2
+
+
+def put_vector(message: Message, field: str, values: Vector) -> None:
+    """Append to a `repeated double` field.
+
+    Packed doubles are encoded as the array's own bytes, and parsing those is many times quicker
+    than handing protobuf one number at a time.
+    """
+    data = np.asarray(values, dtype="<f8").tobytes()
+    tag = message.DESCRIPTOR.fields_by_name[field].number << 3 | _LENGTH_DELIMITED
+    message.MergeFromString(_varint(tag) + _varint(len(data)) + data)
+
+
+def get_vector(field: Any) -> Vector:
+    return np.array(field, dtype=np.float64)
+
+
+def problem_to_proto(problem: Problem) -> pb.Problem:
+    return pb.Problem(
+        name=problem.name,
+        params=problem.params,
+        data_json="" if problem.data == DataOptions() else _text(problem.data.to_json()),
+        set_json="" if problem.set is None else _text(problem.set),
+    )
+
+
+def problem_from_proto(message: pb.Problem) -> Problem:
+    """Raises InputError. An empty name stays empty."""
+    return Problem(
+        message.name,
+        dict(sorted(message.params.items())),
+        DataOptions.from_json(_object(message.data_json, "data_json")),
+        _object(message.set_json, "set_json") if message.set_json else None,
+    )
+
+
+def description_to_proto(description: Description) -> pb.DescribeResponse:
+    return pb.DescribeResponse(
+        protocol_version=PROTOCOL_VERSION,
+        identity=description.identity,
+        rows=description.rows,
+        dimension=description.dimension,
+        problem=description.problem,
+        summary_json=_text(description.summary),
+    )
+
+
+def description_from_proto(message: pb.DescribeResponse) -> Description:
+    summary = _object(message.summary_json, "summary_json")
+    return Description(message.identity, message.rows, message.dimension, message.problem, summary)
+
+
+def setup_to_proto(setup: Setup) -> pb.Setup:
+    return pb.Setup(
+        protocol_version=PROTOCOL_VERSION,
+        identity=setup.identity,
+        problem=problem_to_proto(setup.problem),
+        agreement_json=_text(setup.agreement),
+        node=setup.node,
+    )
+
+
+def setup_from_proto(message: pb.Setup) -> Setup:
+    agreement = _object(message.agreement_json, "agreement_json")
+    return Setup(problem_from_proto(message.problem), agreement, message.node, message.identity)
+
+
+def _text(value: Json) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def _object(text: str, field: str) -> Json:
+    try:
+        value = json.loads(text or "{}")
+    except (ValueError, RecursionError):
+        value = None
+    if not isinstance(value, dict):
+        raise InputError(f"{field} is not a JSON object")
+    return value
+
+
+def _varint(number: int) -> bytes:
+    encoded = bytearray()
+    while number > 0x7F:
+        encoded.append(number & 0x7F | 0x80)
+        number >>= 7
+    encoded.append(number)
+    return bytes(encoded)
