@@ -20,6 +20,7 @@ class Family(ABC, Generic[Content]):
     """A family with the user's parameters filled in. `Content` is what one node holds."""
 
     defaults: ClassVar[Mapping[str, float | None]] = {}
+    takes_set: ClassVar[bool] = True
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -28,6 +29,9 @@ class Family(ABC, Generic[Content]):
 
     @abstractmethod
     def load(self, shard: str) -> Content: ...
+
+    @abstractmethod
+    def identity(self, content: Content) -> str: ...
 
     @abstractmethod
     def describe(self, content: Content) -> Description: ...
@@ -40,6 +44,10 @@ class Family(ABC, Generic[Content]):
     @abstractmethod
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
         """Merge the descriptions, given by node name in node order, or name the odd one out."""
+
+    def alone(self, name: str, description: Description) -> Json:
+        """The agreement of a node with itself, which serves until a server brings one."""
+        return self.agree({name: description})
 
     @abstractmethod
     def domain(self, content: Content, agreement: Json) -> ConvexSet: ...

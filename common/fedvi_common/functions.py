@@ -1,0 +1,93 @@
+"""A user's function or object as an operator, with finite differences for what it lacks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fedvi_common.arrays import EPSILON, Matrix, Vector, as_array, norm
+from fedvi_common.errors import InputError, NodeError
+from fedvi_common.operator import LinearMap, Operator
+from fedvi_common.sets import ConvexSet
+
+# A difference at the boundary is one-sided, and this length balances its two errors.
+_STEP = EPSILON**0.5
+_SWEEPS = 60
+
+
+class UserOperator(Operator):
+    """Calls `function(z)` and, if it has them, `function.jvp(z, s)` and `function.jacobian(z)`."""
+
+    def __init__(self, function: Any, domain: ConvexSet) -> None:
+        if not callable(function):
+            raise InputError(
+                f"an operator must be callable, and a {type(function).__name__} is not"
+            )
+        self.function = function
+        self.domain = domain
+        self.dimension = domain.dimension
+        self.given_jvp = getattr(function, "jvp", None)
+        self.given_jacobian = getattr(function, "jacobian", None)
+
+    def __call__(self, z: Vector) -> Vector:
+        return self._checked(self._call(self.function, z), "the operator's value")
+
+    def derivative(self, z: Vector) -> LinearMap:
+        if self.given_jvp:
+            return lambda s: self._checked(self._call(self.given_jvp, z, s), "the JVP")
+        if self.given_jacobian:
+            matrix = self._given_matrix(z)
+            return lambda s: self._checked(matrix @ s, "the Jacobian times a vector")
+        return lambda s: difference_quotient(self, self.domain, z, s)
+
+    def jacobian(self, z: Vector) -> Matrix:
+        if not self.given_jacobian:
+            return super().jacobian(z)
+        matrix = self._given_matrix(z)
+        return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+    def _given_matrix(self, z: Vector) -> Any:
+        matrix = self._call(self.given_jacobian, z)
+        shape = (self.dimension, self.dimension)
+        if scipy.sparse.issparse(matrix) and matrix.shape == shape:
+            return matrix
+        return self._checked(matrix, "the Jacobian", shape)
+
+    def _call(self, function: Any, *vectors: Vector) -> Any:
+        try:
+            # Copies, because the user's code may write to its arguments.
+            return function(*(vector.copy() for vector in vectors))
+        except Exception as error:
+            raise NodeError(f"the operator raised {type(error).__name__}: {error}") from error
+
+    def _checked(self, values: Any, what: str, shape: tuple[int, ...] = ()) -> Vector:
+        try:
+            return as_array(values, shape or (self.dimension,), what)
+        except InputError as error:
+            raise NodeError(str(error)) from None
+
+
+def difference_quotient(
+    function: Callable[[Vector], Vector], domain: ConvexSet, z: Vector, s: Vector
+) -> Vector:
+    """The derivative at z along s, from two values inside the set."""
+    if not s.any():
+        return np.zeros_like(s)
+    step = _STEP * min(max(norm(z), 1.0), domain.diameter or 1.0) / norm(s)
+    behind, ahead = chord(domain, z, step * s)
+    return (function(ahead) - function(behind)) / step
+
+
+def chord(domain: ConvexSet, z: Vector, shift: Vector) -> tuple[Vector, Vector]:
+    """Two points of the set near z that differ by `shift`, less any part that no chord can have.
+
+    Alternating projections between the set and its shifted copy slide the chord inside.
+    """
+    behind = domain.project(z - shift / 2)
+    for _ in range(_SWEEPS):
+        ahead = domain.project(behind + shift)
+        previous, behind = behind, domain.project(ahead - shift)
+        if norm(behind - previous) <= 1e-7 * norm(shift):
+            break
+    return behind, ahead

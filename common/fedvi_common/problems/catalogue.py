@@ -1,0 +1,52 @@
+"""The families by name."""
+
+from typing import Any
+
+from fedvi_common.errors import InputError
+from fedvi_common.problems.affine import Affine
+from fedvi_common.problems.controlled_similarity import ControlledSimilarity
+from fedvi_common.problems.cubic_bilinear import CubicBilinear
+from fedvi_common.problems.factory import Factory
+from fedvi_common.problems.family import Family
+from fedvi_common.problems.generated import GeneratedFamily, shares
+from fedvi_common.problems.robust_logistic import RobustLogistic
+from fedvi_common.problems.rows import RowFamily
+from fedvi_common.problems.spec import Problem
+from fedvi_common.problems.worst_group import WorstGroup
+
+__all__ = ["FAMILIES", "family_of", "is_generated", "shares", "takes_rows"]
+
+FAMILIES: dict[str, type[Family[Any]]] = {
+    "robust-logistic": RobustLogistic,
+    "worst-group": WorstGroup,
+    "affine": Affine,
+    "cubic-bilinear": CubicBilinear,
+    "controlled-similarity": ControlledSimilarity,
+}
+
+
+def family_of(problem: Problem) -> Family[Any]:
+    """The family with its parameters checked. This imports no code."""
+    family = _kind(problem.name)(problem)
+    family.check_params()
+    if problem.set is not None and not family.takes_set:
+        raise InputError(f"{problem.name} brings its own set; remove the [set] table")
+    return family
+
+
+def takes_rows(name: str) -> bool:
+    return issubclass(_kind(name), RowFamily)
+
+
+def is_generated(name: str) -> bool:
+    return issubclass(_kind(name), GeneratedFamily)
+
+
+def _kind(name: str) -> type[Family[Any]]:
+    if ":" in name:
+        return Factory
+    if name not in FAMILIES:
+        raise InputError(
+            f"there is no problem '{name}'; choose {', '.join(FAMILIES)} or module:factory"
+        )
+    return FAMILIES[name]

@@ -1,0 +1,139 @@
+"""A user's own operator, built by `module:factory`."""
+
+import hashlib
+import importlib
+import math
+import sys
+from collections.abc import Mapping
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedvi_common.arrays import Vector, as_vector
+from fedvi_common.errors import InputError
+from fedvi_common.functions import UserOperator
+from fedvi_common.operator import Operator
+from fedvi_common.problems.family import Family, same_dimension
+from fedvi_common.problems.spec import Description, Json, Setup
+from fedvi_common.sets import ConvexSet, as_set, from_spec
+from fedvi_common.sets.base import checked_dimension
+
+
+@dataclass(frozen=True)
+class Built:
+    """What the factory returned for a shard, and the arguments that its owner gave."""
+
+    shard: str
+    params: dict[str, str]
+    product: Any
+    identity: str
+
+
+class Factory(Family[Built]):
+    def check_params(self) -> None:
+        """The factory's own signature does that."""
+
+    def load(self, shard: str) -> Built:
+        product = self._call(shard, self.problem.params)
+        # The factory may read from anywhere, so one of its values is part of the identity.
+        digest = hashlib.sha256()
+        if _is_file(shard):
+            with Path(shard).open("rb") as file:
+                digest = hashlib.file_digest(file, "sha256")  # type: ignore[assignment]
+        else:
+            digest.update(shard.encode(errors="replace"))
+        digest.update(repr(sorted(self.problem.params.items())).encode())
+        if self.problem.set is not None or hasattr(product, "domain"):
+            domain = self._domain(product)
+            probe = domain.project(np.random.default_rng(0).standard_normal(domain.dimension))
+            value = UserOperator(product, domain)((probe + self._start(product, domain)) / 2)
+            digest.update(np.char.mod("%.6e", value).tobytes())
+        return Built(shard, self.problem.params, product, digest.hexdigest())
+
+    def identity(self, content: Built) -> str:
+        return content.identity
+
+    def describe(self, content: Built) -> Description:
+        product = self._product(content)
+        rows = getattr(product, "rows", 1)
+        if not isinstance(rows, Integral) or int(rows) < 1:
+            raise InputError(f"the operator's `rows` must be a whole number above 0, not {rows!r}")
+        dimension = self._domain(product).dimension
+        return Description(content.identity, int(rows), dimension, self.problem.name, {})
+
+    def operator(self, content: Built, setup: Setup) -> Operator:
+        product = self._product(content)
+        return UserOperator(product, self._domain(product))
+
+    def agree(self, descriptions: Mapping[str, Description]) -> Json:
+        return {"dimension": same_dimension(descriptions)}
+
+    def domain(self, content: Built, agreement: Json) -> ConvexSet:
+        product = self._product(content)
+        if self.problem.set is None and not hasattr(product, "domain"):
+            raise InputError(
+                f"{self.problem.name} names no set: give its operator a `domain`, "
+                "or give --config a file with a [set] table"
+            )
+        return self._domain(product)
+
+    def start(self, content: Built, domain: ConvexSet) -> Vector:
+        return self._start(self._product(content), domain)
+
+    def _start(self, product: Any, domain: ConvexSet) -> Vector:
+        start = getattr(product, "start", np.zeros(domain.dimension))
+        return domain.project(as_vector(start, domain.dimension, "the operator's `start`"))
+
+    def _domain(self, product: Any) -> ConvexSet:
+        own = as_set(product.domain) if hasattr(product, "domain") else None
+        if own and self.problem.set is None:
+            return own
+        if not own and not hasattr(product, "dimension"):
+            raise InputError(
+                f"{self.problem.name} must return an operator with a `domain` or a `dimension`"
+            )
+        dimension = checked_dimension((own or product).dimension)
+        return from_spec(self.problem.set or {"type": "box"}, dimension)
+
+    def _product(self, content: Built) -> Any:
+        """The operator for this run's parameters, which lie over the owner's."""
+        params = content.params | self.problem.params
+        for name, text in params.items():
+            if text != content.params.get(name) and isinstance(_parse(text), str):
+                # Text could name a file.
+                raise InputError(f"parameter {name}: only a node's owner may set one to text")
+        return content.product if params == content.params else self._call(content.shard, params)
+
+    def _call(self, shard: str, params: dict[str, str]) -> Any:
+        module, _, name = self.problem.name.partition(":")
+        if str(Path.cwd()) not in sys.path:
+            sys.path.append(str(Path.cwd()))
+        try:
+            with redirect_stdout(sys.stderr):  # standard output may be carrying JSON
+                factory = getattr(importlib.import_module(module), name)
+                return factory(shard, **{key: _parse(text) for key, text in params.items()})
+        except Exception as error:
+            raise InputError(
+                f"{self.problem.name} failed on '{shard}': {type(error).__name__}: {error}"
+            ) from error
+
+
+def _is_file(shard: str) -> bool:
+    try:
+        return Path(shard).is_file()
+    except OSError:
+        return False
+
+
+def _parse(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            if math.isfinite(number := kind(text)):
+                return number
+        except (ValueError, OverflowError):
+            continue
+    return text

@@ -1,0 +1,33 @@
+"""Non-negative weights with a fixed sum."""
+
+import math
+
+import numpy as np
+
+from fedvi_common.arrays import Vector
+from fedvi_common.errors import InputError
+from fedvi_common.sets.base import ConvexSet, checked_dimension, checked_size
+
+
+class Simplex(ConvexSet):
+    """The points with z >= 0 and sum(z) == total."""
+
+    def __init__(self, dimension: int, total: float = 1.0) -> None:
+        self.dimension = checked_dimension(dimension)
+        self.total = checked_size(total, "a simplex's total")
+        if self.total == 0:
+            raise InputError("a simplex's total must be above 0")
+        self.diameter = self.total * math.sqrt(2) if self.dimension > 1 else 0.0
+
+    def project(self, z: Vector) -> Vector:
+        # A shift changes nothing, and keeps the total from drowning in large entries.
+        shifted = np.asarray(z, dtype=np.float64) - np.max(z)
+        descending = np.sort(shifted)[::-1]
+        thresholds = (np.cumsum(descending) - self.total) / np.arange(1, self.dimension + 1)
+        return np.maximum(shifted - thresholds.max(), 0.0)
+
+    def support(self, direction: Vector) -> float:
+        return self.total * float(np.max(direction))
+
+    def __repr__(self) -> str:
+        return f"Simplex({self.dimension}, {self.total})"
