@@ -1,0 +1,92 @@
+"""A model's Jacobian: a matrix where that is cheap, and only products where it is not."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from fedvi_common.arrays import Matrix, Vector, norm
+from fedvi_common.operator import LinearMap, Operator
+
+# Up to here a factorisation takes under a tenth of a second, and ignores the conditioning.
+DIRECT_LIMIT = 1200
+
+_KRYLOV_SCALARS = 12_000_000  # 96 MB for the basis of GMRES
+
+
+class Linear:
+    def __init__(self, dimension: int, times: LinearMap, matrix: Callable[[], Matrix]) -> None:
+        self.dimension = dimension
+        self._times = times
+        self._matrix = matrix
+
+    @classmethod
+    def of_operator(cls, operator: Operator, z: Vector) -> Self:
+        derivative = cache(lambda: operator.derivative(z))
+        return cls(operator.dimension, lambda s: derivative()(s), lambda: operator.jacobian(z))
+
+    @classmethod
+    def of_matrix(cls, matrix: Matrix) -> Self:
+        return cls(len(matrix), matrix.__matmul__, lambda: matrix)
+
+    def plus(self, left: Matrix, right: Matrix) -> "Linear":
+        """This map plus left.T @ right. The thin factors hold their vectors as rows."""
+        if not len(left):
+            return self
+        return Linear(
+            self.dimension,
+            lambda s: self(s) + (right @ s) @ left,
+            lambda: self.matrix + left.T @ right,
+        )
+
+    def __call__(self, s: Vector) -> Vector:
+        return self.matrix @ s if "matrix" in vars(self) else self._times(s)
+
+    @property
+    def direct(self) -> bool:
+        return self.dimension <= DIRECT_LIMIT
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self._matrix()
+
+    @cached_property
+    def size(self) -> float:
+        """A rough norm, from a few steps of the power method."""
+        s, largest = probe(self.dimension), 0.0
+        for _ in range(4):
+            s = self(s / norm(s))
+            largest = max(largest, norm(s))
+            if not s.any():
+                break
+        return largest
+
+    def solver(self, inner: LinearMap, added: LinearMap) -> LinearMap:
+        """The inverse of s -> self(inner(s)) + added(s).
+
+        Both maps are symmetric and act on the last axis. A singular system gives NaN.
+        """
+        if self.direct:
+            system = inner(self.matrix) + added(np.eye(self.dimension))
+            # The transpose is already in LAPACK's order, which saves a copy.
+            factors, pivots, singular = dgetrf(system.T, overwrite_a=True)
+            if singular:
+                return lambda rhs: np.full_like(rhs, np.nan)
+            return lambda rhs: dgetrs(factors, pivots, rhs, trans=1)[0]
+        d = self.dimension
+        operator = LinearOperator((d, d), lambda s: self(inner(s)) + added(s), dtype=np.float64)
+        restart = min(max(_KRYLOV_SCALARS // d, 20), 200)
+        return lambda rhs: gmres(operator, rhs, rtol=1e-6, restart=restart, maxiter=4)[0]
+
+
+@cache
+def _signs(count: int) -> Vector:
+    return np.random.default_rng(0).choice([-1.0, 1.0], count)
+
+
+def probe(dimension: int) -> Vector:
+    """Fixed random signs, so that runs repeat."""
+    return np.resize(_signs(4099), dimension)

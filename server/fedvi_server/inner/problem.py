@@ -1,0 +1,60 @@
+"""The inner problem, and what counts as its solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from fedvi_common.arrays import EPSILON, Vector, norm
+from fedvi_common.sets import ConvexSet
+from fedvi_server.inner.linear import Linear, probe
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`point` solves the VI exactly once a vector of length `error` is added to its operator.
+
+    `normal` lies in the normal cone at `point`, and `error` is |operator(point) + normal|.
+    """
+
+    point: Vector
+    normal: Vector
+    error: float
+
+
+@dataclass(frozen=True)
+class AffineVI:
+    """The VI of x -> value + (jacobian + shift)(x - centre) on `domain`.
+
+    `tolerance` gives the error that is small enough at a step of a given length.
+    """
+
+    jacobian: Linear
+    shift: float
+    centre: Vector
+    value: Vector
+    domain: ConvexSet
+    tolerance: Callable[[float], float]
+
+    def __call__(self, x: Vector) -> Vector:
+        step = x - self.centre
+        return self.value + self.jacobian(step) + self.shift * step
+
+    @property
+    def size(self) -> float:
+        return self.jacobian.size + self.shift
+
+    @cached_property
+    def rounding(self) -> float:
+        """The error that comes from rounding a point near the centre."""
+        jitter = norm(self.jacobian(self.centre * probe(len(self.centre))))
+        return 4 * EPSILON * (norm(self.value) + jitter + self.shift * norm(self.centre))
+
+    def allowed(self, x: Vector) -> float:
+        return max(self.tolerance(norm(x - self.centre)), self.rounding)
+
+    def solved_by(self, solution: Solution) -> bool:
+        return solution.error <= self.allowed(solution.point)
+
+
+def better(best: Solution, other: Solution) -> Solution:
+    return other if other.error < best.error else best  # NaN never wins

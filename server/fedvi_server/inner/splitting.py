@@ -1,0 +1,100 @@
+"""Fixed-point iterations with Anderson acceleration. They need only the projection.
+
+Both drive the normal map  operator(P(u)) + scale (u - P(u))  to zero, whose root gives x = P(u).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedvi_common.arrays import Vector, norm
+from fedvi_common.operator import LinearMap
+from fedvi_server.inner.problem import AffineVI, Solution, better
+
+
+def projected_steps(
+    vi: AffineVI, start: Solution, budget: int, operator: Callable[[Vector], Vector] | None = None
+) -> Solution:
+    """Cheap, and quick on well-conditioned models. `operator` replaces the affine one."""
+    memory = 10 if vi.jacobian.direct else 20
+    return _iterate(
+        vi, operator or vi, start, vi.size, lambda r: r, budget, memory, patience=memory
+    )
+
+
+def douglas_rachford(vi: AffineVI, start: Solution, budget: int) -> Solution:
+    """Converges on every monotone model, at one linear solve a step."""
+    # The best scale lies between the extreme singular values, so try the middle and then around.
+    ratio = max(vi.shift / vi.size, 1e-12)
+    best = start
+    for power in (0.5, 0.25, 0.75, 0.1, 0.5):
+        scale = vi.size * ratio**power
+        inverse = vi.jacobian.solver(lambda s: s, lambda s, c=scale + vi.shift: c * s)  # type: ignore[misc]
+        resolvent = lambda r, c=scale, solve=inverse: c * solve(r)  # noqa: E731
+        best = _iterate(vi, vi, best, scale, resolvent, budget // 5, 30, patience=budget // 10)
+        if vi.solved_by(best):
+            break
+    return best
+
+
+def _iterate(
+    vi: AffineVI,
+    operator: Callable[[Vector], Vector],
+    start: Solution,
+    scale: float,
+    precondition: LinearMap,
+    budget: int,
+    memory: int,
+    patience: int,
+) -> Solution:
+    """Stops early when `patience` steps in a row fail to halve the error."""
+    best, u = start, start.point + start.normal / scale
+    mixer = _Anderson(len(u), memory)
+    halved, halved_at = np.inf, 0
+    for count in range(budget):
+        x = vi.domain.project(u)
+        normal = scale * (u - x)
+        residual = operator(x) + normal
+        best = better(best, Solution(x, normal, norm(residual)))
+        if best.error <= halved / 2:
+            halved, halved_at = best.error, count
+        if vi.solved_by(best) or count - halved_at > patience:
+            break
+        move = precondition(residual / -scale)
+        if not norm(move) < 1e100:
+            break
+        u = mixer.next(u, move)
+    return best
+
+
+class _Anderson:
+    """Extrapolates from recent moves, and goes back to the plain step if that made things worse."""
+
+    def __init__(self, dimension: int, memory: int) -> None:
+        self.move_changes, self.image_changes = np.empty((2, memory, dimension))
+        self.gram = np.empty((memory, memory))
+        self.stored = 0
+        self.last: tuple[Vector, Vector] | None = None
+
+    def next(self, u: Vector, move: Vector) -> Vector:
+        image = u + move
+        if self.last is None:
+            self.last = image, move
+            return image
+        last_image, last_move = self.last
+        if self.stored and norm(move) > 2 * norm(last_move):
+            self.stored, self.last = 0, None
+            return last_image
+        self.last = image, move
+        length = norm(move - last_move)
+        if length <= 1e-10 * norm(move):
+            return image
+        slot = self.stored % len(self.gram)
+        self.stored += 1
+        used = min(self.stored, len(self.gram))
+        self.move_changes[slot] = (move - last_move) / length
+        self.image_changes[slot] = (image - last_image) / length
+        changes = self.move_changes[:used]
+        self.gram[slot, :used] = self.gram[:used, slot] = changes @ changes[slot]
+        mix = np.linalg.solve(self.gram[:used, :used] + 1e-12 * np.eye(used), changes @ move)
+        return image - mix @ self.image_changes[:used]
