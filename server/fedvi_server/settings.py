@@ -45,6 +45,7 @@ def _explain(error: Mapping[str, Any]) -> str:
 class Settings(Validated):
     method: MethodName = Field("adaptive", description="The method.")
     tol: float = Field(1e-6, ge=0, description="Stop at gap <= tol * the gap at the start.")
+    abs_tol: float = Field(0.0, ge=0, description="Also stop at gap <= abs-tol; for warm starts.")
     max_rounds: int = Field(20_000, ge=1, description="Stop after this many rounds in all.")
     point: Literal["best", "average"] = Field(
         "best", description="Return the point with the smallest gap, or the paper's average."

@@ -1,0 +1,63 @@
+"""A run between two iterations, as bytes: a header, a checksum, and an .npz with no pickles."""
+
+import hashlib
+import io
+import json
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from fedvi_common.errors import InputError
+from fedvi_server.ledger import Ledger
+
+CHECKPOINT_FORMAT = 1
+
+_MAGIC = b"fedvi checkpoint "
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`state` and `record` hold the fields of the method's state and of the loop's record."""
+
+    settings: dict[str, Any]
+    identities: list[str]
+    state: dict[str, Any]
+    record: dict[str, Any]
+    history: list[list[float]]
+    ledger: Ledger
+    seconds: float
+
+    def to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = {}
+
+        def set_aside(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            arrays[name := f"array{len(arrays)}"] = value
+            return {"$array": name}
+
+        text = json.dumps({**vars(self), "ledger": self.ledger.to_dict()}, default=set_aside)
+        buffer = io.BytesIO()
+        np.savez(buffer, fields=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+        body = buffer.getvalue()
+        return b"%s%d\n%s%s" % (_MAGIC, CHECKPOINT_FORMAT, hashlib.sha256(body).digest(), body)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        header, _, rest = data.partition(b"\n")
+        version = header.removeprefix(_MAGIC)
+        if header.startswith(_MAGIC) and version.isdigit() and int(version) > CHECKPOINT_FORMAT:
+            raise InputError(
+                f"the checkpoint has format {int(version)}, and this fedvi reads format "
+                f"{CHECKPOINT_FORMAT}; upgrade fedvi"
+            )
+        checksum, body = rest[:32], rest[32:]
+        if version != b"%d" % CHECKPOINT_FORMAT or hashlib.sha256(body).digest() != checksum:
+            raise InputError("the checkpoint is damaged: it does not match its checksum")
+        with np.load(io.BytesIO(body), allow_pickle=False) as arrays:
+            fields = json.loads(
+                arrays["fields"].tobytes(),
+                object_hook=lambda item: arrays[item["$array"]] if "$array" in item else item,
+            )
+        return cls(**{**fields, "ledger": Ledger.from_dict(fields["ledger"])})

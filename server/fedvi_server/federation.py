@@ -1,0 +1,107 @@
+"""The only way for a method to reach the other nodes. Every round is booked here."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedvi_common.arrays import Matrix, Vector, norm
+from fedvi_common.errors import NodeError
+from fedvi_server.instance import Instance
+from fedvi_server.ledger import Account, Counts, Ledger, Rpc, Traffic, wire_agrees
+
+# Squares of anything larger overflow.
+_LARGEST = 1e140
+
+
+class RoundLimit(Exception):
+    """The next round would pass the limit."""
+
+
+class Stalled(Exception):
+    """The method can make no further progress, for the reason given."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`value` is F(point), and `parts` has each node's own reply, unweighted."""
+
+    point: Vector
+    value: Vector
+    parts: list[Vector]
+    size: float  # of the terms that were summed, which sets the rounding error of `value`
+
+
+class Federation:
+    def __init__(self, instance: Instance, max_rounds: int, before: Ledger | None = None) -> None:
+        self.own = instance.own
+        self.weights = instance.weights
+        self.dimension = instance.domain.dimension
+        self._nodes = instance.nodes
+        self._max_rounds = max_rounds
+        self._booked = before or Ledger()
+        self._samples: list[Sample] = []
+
+    def operator(self, z: Vector, account: Account = "method") -> Sample:
+        parts = list(self._replies("operator", account, z))
+        size = float(self.weights @ [norm(part) for part in parts])
+        sample = Sample(z, self._sum(iter(parts)), parts, size)
+        self._samples.append(sample)
+        return sample
+
+    def jvp(self, z: Vector, s: Vector, account: Account = "method") -> Vector:
+        return self._sum(self._replies("jvp", account, z, s))
+
+    def jacobian(self, z: Vector) -> Matrix:
+        return self._sum(self._replies("jacobian", "method", z))
+
+    def take_samples(self) -> list[Sample]:
+        """The points evaluated since the last call."""
+        samples, self._samples = self._samples, []
+        return samples
+
+    @property
+    def booked(self) -> Ledger:
+        """The model's side of the ledger."""
+        return self._booked
+
+    def ledger(self) -> Ledger:
+        """Both sides. Traffic is keyed by position too, since a worker may change its address."""
+        earlier = iter(self._booked.workers.values())
+        workers: dict[str, dict[str, Traffic]] = {}
+        for position, node in enumerate(self._nodes, 1):
+            if (seen := node.traffic()) is not None:
+                before = next(earlier, {})
+                name = f"{node.name} (node {position})" if node.name in workers else node.name
+                workers[name] = {
+                    rpc: before.get(rpc, Traffic()) + seen.get(rpc, Traffic())
+                    for rpc in (*before, *seen)
+                }
+        agrees = wire_agrees(workers, self._booked.total, self.dimension) if workers else None
+        return replace(self._booked, workers=workers, agrees=agrees)
+
+    def _sum(self, replies: Iterator[Vector]) -> Vector:
+        # In node order, so that every transport gives the same bits.
+        total = self.weights[0] * next(replies)
+        for i, reply in enumerate(replies, 1):
+            total += self.weights[i] * reply
+        return total
+
+    def _replies(self, rpc: Rpc, account: Account, *vectors: Vector) -> Iterator[Vector]:
+        """Ask every node at once. The round is booked only when all have answered."""
+        if self._booked.total.rounds >= self._max_rounds:
+            raise RoundLimit
+        if not all(np.abs(vector).max() < _LARGEST for vector in vectors):
+            raise Stalled("the iterates diverged: the problem may have no solution")
+        d = self.dimension
+        shape = (d, d) if rpc == "jacobian" else (d,)
+        waiting = [node.ask(rpc, *vectors) for node in self._nodes]
+        for node in self._nodes:
+            reply = waiting.pop(0)()
+            if reply.shape != shape:
+                raise NodeError(f"{node.name} sent a reply of shape {reply.shape}, not {shape}")
+            if not np.abs(reply).max() < _LARGEST:
+                raise NodeError(f"{node.name} sent a reply to {rpc} that is not finite, or is huge")
+            yield reply
+        cost = Counts(rounds=1, scalars=len(self._nodes) * reply.size, **{rpc: 1})
+        self._booked = replace(self._booked, **{account: getattr(self._booked, account) + cost})  # type: ignore[arg-type]

@@ -1,0 +1,39 @@
+"""The paper's certified methods: VIJI with a surrogate that is tested along every step."""
+
+from dataclasses import replace
+
+from fedvi_common.arrays import Vector, norm
+from fedvi_server.inner import Linear
+from fedvi_server.methods.refinement import refine
+from fedvi_server.methods.surrogates import with_secants
+from fedvi_server.methods.viji import MEMORY, Model, Proposal, Viji, VijiState
+
+
+class Certified(Viji):
+    """Starts each iteration from the server's own Jacobian."""
+
+    def propose(self, model: Model, state: VijiState) -> Proposal:
+        v = model.centre
+        own = Linear.of_operator(self.federation.own, v)
+        directional = self.settings.level == "directional"
+
+        def solve(jacobian: Linear) -> Vector:
+            return self.solve_model(model, jacobian, 2 * model.beta, directional=directional) - v
+
+        surrogate = with_secants(own, state.secants + state.products, model.beta)
+        refined = refine(surrogate, solve, lambda s: self.federation.jvp(v, s), model.l1)
+
+        products = [[step, product - own(step)] for step, product in refined.tests]
+        if self.keeps_secants:
+            state = replace(state, products=(state.products + products)[-MEMORY:])
+        if self.settings.beta is None:
+            slopes = [norm(change) / norm(step) for step, change in products]
+            state = replace(state, beta=max([model.beta, *slopes]))
+        point = self.domain.project(v + refined.step) if refined.step.any() else v
+        return Proposal(point, model.l1 * norm(refined.step) / 2, refined.product, state)
+
+
+class CertifiedQuasiNewton(Certified):
+    """Starts from a model of the residual Jacobian, built from earlier secants and tests."""
+
+    keeps_secants = True

@@ -1,0 +1,43 @@
+"""Korpelevich's extragradient method: two rounds an iteration."""
+
+from dataclasses import dataclass
+
+from fedvi_common.arrays import Vector, norm
+from fedvi_server.federation import Sample, Stalled
+from fedvi_server.methods.base import Method, Step
+
+_ACCEPTED = 0.95  # any bound below 1 on step * slope keeps the iterates from leaving
+_AIMED = 0.7  # near the best for both symmetric and skew operators
+
+
+@dataclass(frozen=True)
+class ExtragradientState:
+    point: Vector
+    value: Vector | None  # known only at the start
+    length: float
+
+
+class Extragradient(Method[ExtragradientState]):
+    State = ExtragradientState
+
+    def init(self, first: Sample) -> ExtragradientState:
+        slope = self.settings.l0 or self.first_slope(first) / _AIMED
+        return ExtragradientState(first.point, first.value, 1 / slope)
+
+    def step(self, state: ExtragradientState) -> Step[ExtragradientState]:
+        z, length = state.point, state.length
+        value = self.federation.operator(z).value if state.value is None else state.value
+        while True:
+            ahead = self.federation.operator(self.domain.project(z - length * value))
+            if self.settings.l0:
+                following = length
+                break
+            if not (moved := norm(ahead.point - z)):
+                raise Stalled("the step is below the rounding error of the point")
+            strain = length * norm(ahead.value - value) / moved
+            following = length * _AIMED / max(strain, _AIMED / 1.5)
+            if strain <= _ACCEPTED:
+                break
+            length = following
+        point = self.domain.project(z - length * ahead.value)
+        return Step(ExtragradientState(point, None, following), ahead, length)

@@ -1,0 +1,79 @@
+"""The paper's four uncertified surrogates."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from fedvi_common.arrays import Matrix, norm
+from fedvi_common.errors import InputError
+from fedvi_common.operator import MAX_JACOBIAN_DIMENSION
+from fedvi_common.sets import ConvexSet
+from fedvi_server.federation import Federation
+from fedvi_server.inner import Linear
+from fedvi_server.methods.secants import secant_model
+from fedvi_server.methods.viji import Model, Pairs, Proposal, Viji, VijiState
+from fedvi_server.settings import Settings
+
+
+class LocalJacobian(Viji):
+    """The server's own Jacobian, which is within beta of the true one."""
+
+    def propose(self, model: Model, state: VijiState) -> Proposal:
+        own = Linear.of_operator(self.federation.own, model.centre)
+        return Proposal(self.solve_model(model, own, model.beta), model.beta, None, state)
+
+
+class ResidualQuasiNewton(Viji):
+    """The server's Jacobian plus a secant model of the rest, which is within 2 beta."""
+
+    keeps_secants = True
+
+    def propose(self, model: Model, state: VijiState) -> Proposal:
+        own = Linear.of_operator(self.federation.own, model.centre)
+        surrogate = with_secants(own, state.secants, model.beta)
+        level = 2 * model.beta
+        return Proposal(self.solve_model(model, surrogate, level), level, None, state)
+
+
+class ExactJacobian(Viji):
+    """The true Jacobian, at d times the scalars of a vector round."""
+
+    needs_beta = False
+
+    def __init__(self, federation: Federation, domain: ConvexSet, settings: Settings) -> None:
+        super().__init__(federation, domain, settings)
+        # Every node's reply may be here at once, beside the sum and a working copy.
+        needed = 8 * domain.dimension**2 * (len(federation.weights) + 2)
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if domain.dimension > MAX_JACOBIAN_DIMENSION or needed > memory / 2:
+            raise InputError(
+                f"{settings.method} would need {needed / 2**30:,.1f} GiB for Jacobians of "
+                f"dimension {domain.dimension:,} (the limits are half of the memory, and dimension "
+                f"{MAX_JACOBIAN_DIMENSION:,}); use adaptive or certified, which send only vectors"
+            )
+
+    def propose(self, model: Model, state: VijiState) -> Proposal:
+        return self._using(self.federation.jacobian(model.centre), model, state)
+
+    def _using(self, jacobian: Matrix, model: Model, state: VijiState) -> Proposal:
+        point = self.solve_model(model, Linear.of_matrix(jacobian), 0.0)
+        step = point - model.centre
+        return Proposal(point, model.l1 * norm(step) / 2, jacobian @ step, state)
+
+
+class LazyJacobian(ExactJacobian):
+    """The true Jacobian of up to four iterations ago."""
+
+    def propose(self, model: Model, state: VijiState) -> Proposal:
+        jacobian = state.jacobian
+        if jacobian is None or state.iteration % 5 == 0:
+            jacobian = self.federation.jacobian(model.centre)
+        return self._using(jacobian, model, replace(state, jacobian=jacobian))
+
+
+def with_secants(own: Linear, pairs: Pairs, beta: float) -> Linear:
+    if not pairs:
+        return own
+    steps, changes = (np.array(column) for column in zip(*pairs, strict=True))
+    return own.plus(*secant_model(steps, changes, beta))

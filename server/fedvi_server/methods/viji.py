@@ -1,0 +1,146 @@
+"""The VIJI outer loop (Agafonov et al. 2024), which the paper's six methods share.
+
+They differ only in the Jacobian surrogate, so each supplies `propose`.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fedvi_common.arrays import EPSILON, Matrix, Vector, norm
+from fedvi_server.federation import Sample, Stalled
+from fedvi_server.inner import AffineVI, Linear, solve_regularised
+from fedvi_server.methods.base import Method, Step
+from fedvi_server.methods.constants import estimate_beta, estimate_l1
+
+# The theory allows lambda (L1 |s| / 2 + rho) from 1/32 to 1/22; this is near the middle.
+_DUAL_STEP = 1 / 27
+MEMORY = 20  # pairs of each kind, as in the paper's runs on real data
+
+Pairs = list[list[Vector]]  # [step, change in G], oldest first
+
+
+@dataclass(frozen=True)
+class VijiState:
+    start: Vector
+    dual: Vector
+    start_value: Vector
+    least_l1: float  # the dual step divides by L1, so an affine F needs a small stand-in
+    l1: float
+    beta: float | None
+    iteration: int = 0
+    last_length: float = 0.0
+    secants: Pairs = field(default_factory=list)
+    products: Pairs = field(default_factory=list)
+    jacobian: Matrix | None = None
+
+
+@dataclass(frozen=True)
+class Model:
+    """F(v) + J s + (10 delta + 5 L1 |s|) s for s = x - v, with all but J and delta fixed."""
+
+    centre: Vector
+    value: Vector
+    l1: float
+    beta: float
+    expected_length: float
+
+
+@dataclass(frozen=True)
+class Proposal:
+    point: Vector
+    rho: float  # the surrogate's error as the dual step sees it
+    product: Vector | None  # the true Jacobian times the step, where it is known
+    state: VijiState
+
+
+class Viji(Method[VijiState]):
+    State = VijiState
+    needs_beta = True
+    keeps_secants = False
+
+    @abstractmethod
+    def propose(self, model: Model, state: VijiState) -> Proposal: ...
+
+    def init(self, first: Sample) -> VijiState:
+        z, reach = first.point, self.reach(first.point)
+        least_l1 = 1e-4 * min(self.first_slope(first), norm(first.value) / reach) / reach
+        l1 = self.settings.l1
+        if l1 is None:
+            l1 = estimate_l1(self.federation.own, self.domain, z, first.value, reach)
+        beta = self.settings.beta if self.needs_beta else 0.0
+        return VijiState(z, np.zeros_like(z), first.value, least_l1, l1, beta)
+
+    def step(self, state: VijiState) -> Step[VijiState]:
+        # Extrapolate.
+        v = self.domain.project(state.start + state.dual) if state.iteration else state.start
+        value = self.federation.operator(v).value if state.iteration else state.start_value
+
+        # Solve the model.
+        l1, beta = state.l1 or state.least_l1, state.beta
+        if beta is None:
+            beta = estimate_beta(self.federation, self.domain, v, value, self.reach(v))
+        expected = state.last_length or min(np.sqrt(norm(value) / (5 * l1)), self.reach(v))
+        proposal = self.propose(Model(v, value, l1, beta, expected), replace(state, beta=beta))
+        if not (length := norm(proposal.point - v)):
+            raise Stalled("the step is below the rounding error of the point")
+
+        # Take the dual step.
+        sample = self.federation.operator(proposal.point)
+        state = self._learning(proposal, v, value, sample)
+        # Constants that were just raised shorten this very step, before it can do harm.
+        rho = proposal.rho * max(1.0, (state.beta or 0.0) / (beta or np.inf))
+        weight = _DUAL_STEP / (max(l1, state.l1) * length / 2 + rho)
+        dual = state.dual - weight * sample.value
+        state = replace(state, dual=dual, iteration=state.iteration + 1, last_length=length)
+        return Step(state, sample, weight)
+
+    def solve_model(
+        self, model: Model, jacobian: Linear, level: float, *, directional: bool = False
+    ) -> Vector:
+        """A point with the inner certificate, at delta = `level` or min(level, L1 |s| / 2).
+
+        The lower directional level may leave the model non-monotone; then the level is raised.
+        """
+        reach, least = self.reach(model.centre), 0.0
+
+        def shift_at(length: float) -> float:
+            delta = min(level, model.l1 * length / 2) if directional else level
+            return 10 * max(delta, least) + 5 * model.l1 * length
+
+        def certificate(length: float) -> float:
+            """An error this small keeps the model's gap below L1 |s|^3 / 2 + delta |s|^2."""
+            return shift_at(length) * length * min(length / (10 * reach), 1e-3)
+
+        for _ in range(30):
+            shift = shift_at(model.expected_length)
+            vi = AffineVI(jacobian, shift, model.centre, model.value, self.domain, certificate)
+            solution, shift = solve_regularised(vi, shift_at, model.centre)
+            length = norm(solution.point - model.centre)
+            if solution.error <= max(1e-3 * shift * length, 64 * vi.rounding):
+                return solution.point
+            least = max(4 * least, shift / 5, 1e-6 * vi.size)
+        raise Stalled("the inner problem could not be solved; check the operator's derivatives")
+
+    def _learning(self, proposal: Proposal, v: Vector, value: Vector, new: Sample) -> VijiState:
+        """Keep the secant of G, and raise each estimated constant that this step contradicts."""
+        state, own = proposal.state, self.federation.own
+        step = new.point - v
+        length = norm(step)
+        own_change = new.parts[0] - own(v)
+        change = new.value - value - own_change
+        noise = 1e3 * EPSILON * (new.size + norm(state.start_value))
+        if self.keeps_secants:
+            state = replace(state, secants=[*state.secants, [step, change]][-MEMORY:])
+        if self.settings.beta is None and self.needs_beta:
+            state = replace(state, beta=max(state.beta or 0.0, (norm(change) - noise) / length))
+        if self.settings.l1 is None:
+            if proposal.product is None:  # G's curvature is then covered by beta
+                actual, linear = own_change, own.jvp(v, step)
+            else:
+                actual, linear = new.value - value, proposal.product
+            bend = norm(actual - linear) - noise - 1e-6 * norm(linear)
+            if bend > (state.l1 or state.least_l1) * length**2 / 2:
+                state = replace(state, l1=2 * bend / length**2)
+        return state
