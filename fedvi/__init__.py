@@ -1,0 +1,50 @@
+"""Solve monotone variational inequalities over data that stays with its owners.
+
+The names in `__all__` are the public interface. Submodules and `fedvi_*` packages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fedvi.api import connect, solve
+    from fedvi.client import Client
+    from fedvi_common.errors import FedviError, InputError, NodeError
+    from fedvi_common.sets import Ball, Box, CustomSet, Product, Simplex
+    from fedvi_server.result import Progress, Result
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Client",
+    "CustomSet",
+    "FedviError",
+    "InputError",
+    "NodeError",
+    "Product",
+    "Progress",
+    "Result",
+    "Simplex",
+    "connect",
+    "solve",
+]
+
+# Loaded on first use, so that a worker process does not carry the solver.
+_HOMES = {
+    "fedvi.api": ("connect", "solve"),
+    "fedvi.client": ("Client",),
+    "fedvi_common.errors": ("FedviError", "InputError", "NodeError"),
+    "fedvi_common.sets": ("Ball", "Box", "CustomSet", "Product", "Simplex"),
+    "fedvi_server.result": ("Progress", "Result"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'fedvi' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

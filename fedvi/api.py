@@ -1,0 +1,143 @@
+"""`fedvi.solve` and `fedvi.connect`."""
+
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedvi_common.arrays import Vector, as_vector
+from fedvi_common.errors import InputError
+from fedvi_common.functions import UserOperator
+from fedvi_common.problems.spec import Description
+from fedvi_common.sets import ConvexSet, as_set
+from fedvi_common.wire.address import WORKER_PORT, dial_address
+from fedvi_common.wire.tls import Kit
+from fedvi_server import loop
+from fedvi_server.instance import Instance, all_at_once, refuse_repeats
+from fedvi_server.nodes import LocalNode, Node
+from fedvi_server.remote import Connection, RemotePeer
+from fedvi_server.result import Progress, Result
+from fedvi_server.settings import Settings
+
+
+@dataclass(frozen=True)
+class Worker:
+    """Where a worker listens. It holds no connection, so any number of runs may use it."""
+
+    address: str
+    kit: Kit | None
+    insecure: bool
+    wait: float
+
+
+def connect(
+    address: str,
+    *,
+    tls: str | PathLike[str] | None = None,
+    insecure: bool = False,
+    wait: float = 60,
+) -> Worker:
+    """A running worker, as an operator for `solve`. It serves the problem that it was started with.
+
+    `tls` is the folder of the server's kit. Without it only loopback is dialled, unless
+    `insecure`. A worker that does not answer is retried for `wait` seconds.
+    """
+    if not wait >= 0:
+        raise InputError(f"wait must be at least 0 seconds, not {wait}")
+    kit = None if tls is None else Kit.load(Path(tls))
+    return Worker(str(dial_address(address, WORKER_PORT)), kit, insecure, wait)
+
+
+def solve(
+    operators: Iterable[Any],
+    domain: Any,
+    weights: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    *,
+    callback: Callable[[Progress], bool | None] | None = None,
+    **settings: Any,
+) -> Result:
+    """Find z in `domain` with <F(z), u - z> >= 0 for all u there; F is the operators' weighted mean.
+
+    Each operator is a function from array to array, a callable object that may also have
+    `jvp(z, s)` and `jacobian(z)`, or `connect("host:port")`. The first local one is the server's.
+
+    `weights` are scaled to sum to 1. They default to shares of the `rows` if every operator has
+    that attribute, as workers do, and else to equal ones. `start` is projected onto the set.
+    `callback` sees a `Progress` after each iteration, and stops the run by returning True.
+    `settings` are `method`, `tol`, `abs_tol`, `max_rounds`, `point`, `level`, `l1`, `beta`, `l0`
+    and `step`, as on the command line.
+
+    Raises `InputError` for bad input and `NodeError` when an operator fails.
+    """
+    checked = Settings.parse(settings)
+    domain = as_set(domain)
+    if callable(operators) or not isinstance(operators, Iterable):
+        raise InputError("give the operators as a list, one for each node: [f]")
+    operators = list(operators)
+    if not operators:
+        raise InputError("give at least one operator")
+    point = np.zeros(domain.dimension) if start is None else start
+    point = domain.project(as_vector(point, domain.dimension, "start"))
+
+    with ExitStack() as cleanup:
+        nodes, rows = _nodes(operators, domain, cleanup)
+        shares = _shares(rows if weights is None else weights, len(nodes))
+        # The methods model F on an operator that is here. With none, an empty one stands in.
+        own = next((node for node in nodes if isinstance(node, LocalNode)), None)
+        if own is None:
+            own = LocalNode("the server", UserOperator(np.zeros_like, domain))
+            nodes, shares = [own, *nodes], np.append(0.0, shares)
+        order = sorted(range(len(nodes)), key=lambda i: nodes[i] is not own)
+        instance = Instance([nodes[i] for i in order], own.operator, shares[order], domain, point)
+        return loop.solve(instance, checked, watch=callback)
+
+
+def _nodes(
+    operators: list[Any], domain: ConvexSet, cleanup: ExitStack
+) -> tuple[list[Node], list[Any]]:
+    """Each operator as a node, and the default weights."""
+    cancel = threading.Event()
+    peers = {
+        i: RemotePeer(
+            cleanup.enter_context(Connection(w.address, w.kit, insecure=w.insecure)),
+            wait=w.wait,
+            cancel=cancel,
+        )
+        for i, w in enumerate(operators)
+        if isinstance(w, Worker)
+    }
+    cleanup.callback(cancel.set)
+    described = all_at_once([partial(peer.describe, None) for peer in peers.values()])
+    refuse_repeats([peer.name for peer in peers.values()], [d.identity for d in described])
+    descriptions: dict[int, Description] = dict(zip(peers, described, strict=True))
+
+    nodes: list[Node] = []
+    for i, operator in enumerate(operators):
+        if i not in peers:
+            nodes.append(LocalNode(f"operator {i + 1}", UserOperator(operator, domain)))
+        elif descriptions[i].dimension == domain.dimension:
+            nodes.append(peers[i].bind(None))
+        else:
+            raise InputError(
+                f"{peers[i].name} serves dimension {descriptions[i].dimension}, "
+                f"but the set has dimension {domain.dimension}"
+            )
+    rows = [getattr(descriptions.get(i, op), "rows", None) for i, op in enumerate(operators)]
+    return nodes, rows if all(isinstance(count, int) for count in rows) else [1] * len(rows)
+
+
+def _shares(weights: Any, nodes: int) -> Vector:
+    if np.shape(weights) != (nodes,):
+        raise InputError(f"give one weight for each of the {nodes} operators")
+    shares = as_vector(weights, nodes, "weights")
+    if shares.min() <= 0:
+        raise InputError(f"weights must be above 0, and one is {shares.min()}")
+    return shares / shares.sum()
