@@ -31,11 +31,14 @@ class Site:
         if setup is None:
             agreement = self.family(self.problem).alone(self.name, self.describe())
             setup = Setup(self.problem, agreement, 0, self.identity)
-        if setup.identity != self.identity:
+        self.require_identity(setup.identity)
+        return self.family(setup.problem).operator(self.content, setup)
+
+    def require_identity(self, identity: str) -> None:
+        if identity != self.identity:
             raise ShardMismatch(
                 "it now holds other data than when the run began; restart it on the same shard"
             )
-        return self.family(setup.problem).operator(self.content, setup)
 
     def family(self, asked: Problem) -> Family[Any]:
         own = self.problem

@@ -99,33 +99,33 @@ class ClientCounter(grpc.UnaryUnaryClientInterceptor, grpc.UnaryStreamClientInte
     """For blocking calls: a response is counted before the caller sees it."""
 
     def __init__(self, meter: Meter, observe: Observer | None = None) -> None:
-        self._meter = meter
+        self.meter = meter
         self._observe = observe or (lambda *_: None)
 
     def intercept_unary_unary(
         self, continuation: Callable[..., Any], client_call_details: Any, request: Any
     ) -> Any:
         rpc, start = _rpc(client_call_details.method), time.perf_counter()
-        down = self._meter.record(rpc, "down", request)
+        down = self.meter.record(rpc, "down", request)
         outcome = continuation(client_call_details, request)
         if outcome.exception() is None:
-            up = self._meter.record(rpc, "up", outcome.result())
-            self._observe(self._meter.worker, rpc, time.perf_counter() - start, up, down)
+            up = self.meter.record(rpc, "up", outcome.result())
+            self._observe(self.meter.worker, rpc, time.perf_counter() - start, up, down)
         return outcome
 
     def intercept_unary_stream(
         self, continuation: Callable[..., Any], client_call_details: Any, request: Any
     ) -> Any:
         rpc, start = _rpc(client_call_details.method), time.perf_counter()
-        down, up = self._meter.record(rpc, "down", request), 0
+        down, up = self.meter.record(rpc, "down", request), 0
         call = continuation(client_call_details, request)
         try:
             for response in call:
-                up += self._meter.record(rpc, "up", response)
+                up += self.meter.record(rpc, "up", response)
                 yield response
         finally:
             call.cancel()  # for a caller that stops reading early
-        self._observe(self._meter.worker, rpc, time.perf_counter() - start, up, down)
+        self._observe(self.meter.worker, rpc, time.perf_counter() - start, up, down)
 
 
 class WorkerCounter(Wrapping):

@@ -50,6 +50,10 @@ def problem_from_proto(message: pb.Problem) -> Problem:
     )
 
 
+def describe_request(problem: Problem | None) -> pb.DescribeRequest:
+    return pb.DescribeRequest(problem=problem_to_proto(problem) if problem else None)
+
+
 def description_to_proto(description: Description) -> pb.DescribeResponse:
     return pb.DescribeResponse(
         protocol_version=PROTOCOL_VERSION,
