@@ -64,7 +64,7 @@ def solve(
     callback: Callable[[Progress], bool | None] | None = None,
     **settings: Any,
 ) -> Result:
-    """Find z in `domain` with <F(z), u - z> >= 0 for all u there; F is the operators' weighted mean.
+    """Find z in `domain` with <F(z), u - z> >= 0 for all u there, F being the operators' mean.
 
     Each operator is a function from array to array, a callable object that may also have
     `jvp(z, s)` and `jacobian(z)`, or `connect("host:port")`. The first local one is the server's.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from fedvi_common.arrays import Vector
+from fedvi_common.errors import NodeError
 from fedvi_common.operator import Operator
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Description, Problem, Setup
@@ -45,7 +46,14 @@ class LocalNode:
         call: Callable[..., Vector] = (
             self.operator if rpc == "operator" else getattr(self.operator, rpc)
         )
-        return lambda: call(*vectors)
+
+        def reply() -> Vector:
+            try:
+                return call(*vectors)
+            except NodeError as error:
+                raise NodeError(f"{self.name}: {error}") from error.__cause__
+
+        return reply
 
     def traffic(self) -> None:
         return None
