@@ -19,9 +19,8 @@ def provision(source: str, shards: dict[str, str]) -> None:
     if source == "demo":
         source = "/tmp/demo"
         _fedvi("demo", f"--write={source}", f"--nodes={len(shards)}")
-    workers = [f"--worker={site}={site},localhost" for site in shards if site != "server"]
-    server = "--server=server=server,localhost,127.0.0.1"
-    _fedvi("certs", str(AUTHORITY), server, *workers, "--client=client")
+    workers = [f"--worker={site}" for site in shards if site != "server"]
+    _fedvi("certs", str(AUTHORITY), "--server=server", *workers, "--client=client")
 
     for site, shard in shards.items():
         shutil.copyfile(Path(source, shard), SITES / site / shard)
@@ -40,5 +39,5 @@ if __name__ == "__main__":
     try:
         provision(sys.argv[1], dict(pair.split("=", 1) for pair in sys.argv[2:]))
     except OSError as error:
-        print(f"error: cannot hand out the shards and kits: {error}", file=sys.stderr)
+        print(f"fedvi: cannot hand out the shards and kits: {error}", file=sys.stderr)
         sys.exit(2)

@@ -1,0 +1,91 @@
+# A server and two workers on Docker Swarm; see docs/deployment.md.
+# For another site, copy a worker and its two secrets, and add a --worker to the server.
+#
+# FEDVI_IMAGE   an image that every node has or can pull
+# FEDVI_KITS    the folder written by `fedvi certs`, on the machine that deploys
+# FEDVI_SHARDS  the folder on each node that holds its shard, readable by user 10001
+# FEDVI_PORT    the server's port on its node
+version: "3.8"
+
+x-service: &service
+  image: ${FEDVI_IMAGE:?name the image}
+  init: true
+  read_only: true
+  cap_drop: [ALL]
+
+x-health: &health
+  interval: 5s
+  timeout: 20s
+  start_period: 10m  # a large shard takes a while to load
+
+x-worker: &worker
+  <<: *service
+  command: [worker, /shard, "--listen=0.0.0.0:7070", --tls=/kit]
+  healthcheck:
+    <<: *health
+    test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7070", /kit]
+
+x-deploy: &deploy
+  # Names resolve straight to containers. Swarm's load balancer drops idle connections.
+  endpoint_mode: dnsrr
+
+x-key: &key {target: /kit/key.pem, uid: "10001", mode: 0400}
+
+services:
+  server:
+    <<: *service
+    command:
+      - server
+      - /shard
+      - --worker=worker-2:7070
+      - --worker=worker-3:7070
+      - --listen=0.0.0.0:7000
+      - --state=/state
+      - --tls=/kit
+    healthcheck:
+      <<: *health
+      test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7000", /kit]
+    ports:
+      - {target: 7000, published: "${FEDVI_PORT:-7000}", mode: host}
+    volumes: ["${FEDVI_SHARDS:-/srv/fedvi}/shard-01:/shard:ro", "state:/state"]
+    secrets:
+      - {source: ca, target: /kit/ca.pem}
+      - {source: server-cert, target: /kit/cert.pem}
+      - {source: server-key, <<: *key}
+    deploy:
+      <<: *deploy
+      placement: {constraints: [node.labels.fedvi.shard-01 == true]}
+
+  worker-2:
+    <<: *worker
+    volumes: ["${FEDVI_SHARDS:-/srv/fedvi}/shard-02:/shard:ro"]
+    secrets:
+      - {source: ca, target: /kit/ca.pem}
+      - {source: worker-2-cert, target: /kit/cert.pem}
+      - {source: worker-2-key, <<: *key}
+    deploy:
+      <<: *deploy
+      placement: {constraints: [node.labels.fedvi.shard-02 == true]}
+
+  worker-3:
+    <<: *worker
+    volumes: ["${FEDVI_SHARDS:-/srv/fedvi}/shard-03:/shard:ro"]
+    secrets:
+      - {source: ca, target: /kit/ca.pem}
+      - {source: worker-3-cert, target: /kit/cert.pem}
+      - {source: worker-3-key, <<: *key}
+    deploy:
+      <<: *deploy
+      placement: {constraints: [node.labels.fedvi.shard-03 == true]}
+
+volumes:
+  state:
+
+secrets:
+  ca: {file: "${FEDVI_KITS:?name the folder of kits}/ca.pem"}
+  server-cert: {file: "${FEDVI_KITS}/server/cert.pem"}
+  server-key: {file: "${FEDVI_KITS}/server/key.pem"}
+  worker-2-cert: {file: "${FEDVI_KITS}/worker-2/cert.pem"}
+  worker-2-key: {file: "${FEDVI_KITS}/worker-2/key.pem"}
+  worker-3-cert: {file: "${FEDVI_KITS}/worker-3/cert.pem"}
+  worker-3-key: {file: "${FEDVI_KITS}/worker-3/key.pem"}

@@ -1,0 +1,79 @@
+import pytest
+
+from containers.stack import Stack, fedvi_json, scratch_image
+from deploy.tools import FEDVI, ROOT, run
+
+pytestmark = pytest.mark.containers
+
+
+def shell(container, script):
+    return container.exec_run(["sh", "-c", script]).output.decode().split()
+
+
+def test_compose_1_builds_and_solves_and_a_second_up_keeps_kits_and_jobs(engine, base, tmp_path):
+    with scratch_image(engine) as image, Stack(ROOT, 1, base, image, tmp_path) as stack:
+        assert "converged" in stack.up().lower()
+        certificate = (stack.kit / "cert.pem").read_bytes()
+        stack.up()
+        assert (stack.kit / "cert.pem").read_bytes() == certificate
+        assert [job["status"] for job in stack.ask("jobs")] == ["converged"] * 2
+
+
+def test_the_demo_prints_its_ledger_and_finds_the_solution_of_one_process(demo, tmp_path):
+    printed = demo.container("client").logs().decode().lower()
+    assert all(word in printed for word in ("converged", "rounds", "scalars", "wire"))
+
+    result = demo.ask("result", demo.ask("jobs")[-1]["id"])
+    run(*FEDVI, "demo", "--write", tmp_path, "--nodes", result["nodes"])
+    expected = fedvi_json("solve", *sorted(tmp_path.glob("shard-*")), "--transport=inprocess")
+    assert result["nodes"] >= 5
+    assert result["ledger"]["agrees"]
+    assert result["solution"] == pytest.approx(expected["solution"], abs=1e-9)
+
+
+def test_only_the_server_has_a_port_and_only_on_loopback(demo):
+    published = {
+        (name, binding["HostIp"])
+        for name, site in demo.sites().items()
+        for bindings in site.ports.values()
+        for binding in bindings or []
+    }
+    assert published == {("server", "127.0.0.1")}
+
+
+def test_each_site_sees_one_shard_and_one_key_and_both_are_its_own(demo):
+    search = "find / \\( -path /proc -o -path /sys -o -path /usr \\) -prune -o -type f"
+    search += " \\( -name 'shard-*' -o -name key.pem -o -name '*.key' \\) -print 2>/dev/null"
+    digests = []
+    for name, site in demo.sites().items():
+        node = 1 if name == "server" else int(name.removeprefix("worker-"))
+        files = ["/site/kit/key.pem", f"/site/shard-{node:02}"]
+        assert sorted(shell(site, search)) == files
+        assert {m["Name"] for m in site.attrs["Mounts"]} - {f"{demo.name}_state"} == {
+            f"{demo.name}_{name}"
+        }
+        digests += shell(site, f"sha256sum {' '.join(files)} | cut -c 1-64")
+    assert len(set(digests)) == 2 * len(demo.sites())
+
+
+def test_no_process_of_a_site_runs_as_root(demo):
+    for site in demo.sites().values():
+        assert set(shell(site, "stat -c %u /proc/1 /proc/self/")) == {"10001"}
+    assert demo.container("client").attrs["Config"]["User"] == "10001:10001"
+
+
+def test_the_image_holds_no_key_and_no_shard(engine, image):
+    search = "find /src /state /home /root /tmp -name '*.pem' -o -name '*.key' -o -name 'shard-*'"
+    assert not engine.containers.run(image, [search], entrypoint=["sh", "-c"], user=0, remove=True)
+
+
+def test_docker_stop_ends_every_site_cleanly(demo):
+    try:
+        for site in demo.sites().values():
+            site.stop(timeout=60)
+            assert site.wait()["StatusCode"] == 0
+            assert b"Traceback" not in site.logs()
+    finally:
+        for site in demo.sites().values():
+            site.start()
+        demo.wait_until_healthy()

@@ -1,0 +1,75 @@
+import os
+from contextlib import suppress
+
+import docker
+import pytest
+
+from containers.stack import fedvi_json, unique_name
+from deploy.tools import FEDVI, ROOT, eventually, free_port, run
+
+pytestmark = pytest.mark.containers
+
+
+@pytest.fixture
+def node(engine):
+    """This engine as a swarm of one. Leaving removes every service and secret."""
+    if engine.info()["Swarm"]["LocalNodeState"] != "inactive":
+        pytest.skip("this engine is part of a swarm, which a test must not touch")
+    had_bridge = engine.networks.list(names=["docker_gwbridge"])
+    node_id = engine.swarm.init(advertise_addr="127.0.0.1", listen_addr="127.0.0.1:2377")
+    yield engine.nodes.get(node_id)
+    engine.swarm.leave(force=True)
+    if not had_bridge:
+        eventually(lambda: removed(engine.networks.list(names=["docker_gwbridge"])))
+
+
+@pytest.fixture
+def stack(engine, node):
+    name = unique_name()
+    yield name
+    run("docker", "stack", "rm", name)
+    ours = {"label": f"com.docker.stack.namespace={name}"}
+    eventually(lambda: not engine.containers.list(all=True, sparse=True, filters=ours))
+    eventually(lambda: removed(engine.volumes.list(filters=ours)))
+
+
+def removed(things):
+    """Swarm lets go of its networks and volumes a moment late."""
+    with suppress(docker.errors.APIError):
+        for thing in things:
+            thing.remove()
+        return True
+    return False
+
+
+def label(node, *shards):
+    node.reload()
+    node.update(node.attrs["Spec"] | {"Labels": {f"fedvi.{shard}": "true" for shard in shards}})
+
+
+def test_workers_wait_for_their_node_and_then_the_stack_solves(
+    engine, image, node, stack, tmp_path
+):
+    shards, kits, port = tmp_path / "shards", tmp_path / "kits", free_port()
+    run(*FEDVI, "demo", "--write", shards, "--nodes=3")
+    for shard in shards.iterdir():
+        shard.chmod(0o644)
+    sites = ["--server=server", "--worker=worker-2", "--worker=worker-3", "--client=client"]
+    run(*FEDVI, "certs", kits, *sites)
+    settings = {"IMAGE": image, "KITS": kits, "SHARDS": shards, "PORT": port}
+    environment = os.environ | {f"FEDVI_{name}": str(value) for name, value in settings.items()}
+
+    def statuses(service):
+        return str([task["Status"] for task in engine.services.get(f"{stack}_{service}").tasks()])
+
+    label(node, "shard-01", "shard-02")
+    deploy = ["deploy", "--resolve-image=never", "-c", ROOT / "deploy/swarm.yml", stack]
+    run("docker", "stack", *deploy, env=environment)
+    eventually(lambda: "scheduling constraints not satisfied" in statuses("worker-3"))
+    label(node, "shard-01", "shard-02", "shard-03")
+    eventually(lambda: "'running'" in statuses("server"))
+
+    result = fedvi_json("submit", "--watch", f"--server=127.0.0.1:{port}", "--tls", kits / "client")
+    expected = fedvi_json("solve", *sorted(shards.glob("shard-*")), "--transport=inprocess")
+    assert result["status"] == "converged"
+    assert result["solution"] == pytest.approx(expected["solution"], abs=1e-9)

@@ -1,0 +1,50 @@
+import sys
+import tomllib
+
+import pytest
+import yaml
+
+from deploy.tools import ROOT, compose_program, run
+from fedvi.compose import write_compose
+
+ODD = [
+    "--label=price in $ ${HOME} $$",
+    '--ignore="a, b",it\'s # {c}: [d] \\n %s *e &f',
+    "--positive=größer,是,🙂",
+    "--group=two\nlines\tand a tab ",
+]
+
+
+@pytest.mark.parametrize("name", ["Dockerfile", "docker-compose.yml"])
+def test_the_checkouts_files_are_the_generated_ones(name, tmp_path):
+    run(sys.executable, "-m", "fedvi.compose", cwd=tmp_path)
+    assert (ROOT / name).read_text() == (tmp_path / name).read_text(), "python -m fedvi.compose"
+
+
+@pytest.mark.parametrize("major", [1, 2])
+@pytest.mark.parametrize("nodes", [1, 3])
+def test_compose_reads_odd_arguments_back_unchanged(major, nodes, tmp_path):
+    path = write_compose(tmp_path, [f"shard-{n}" for n in range(nodes)], ODD)
+    services = yaml.safe_load(run(compose_program(major), "-f", path, "config").stdout)["services"]
+
+    sites = [service for name, service in services.items() if name not in ("setup", "client")]
+    assert len(sites) == nodes
+    for site in sites:
+        # `config` prints a compose file again, with each literal $ doubled.
+        assert site["command"][-len(ODD) :] == [text.replace("$", "$$") for text in ODD]
+
+
+def test_the_build_context_describes_the_same_project_as_the_checkout(tmp_path):
+    write_compose(tmp_path, ["shard-01"], [])
+    ours, theirs = (
+        tomllib.loads((folder / "pyproject.toml").read_text())
+        for folder in (tmp_path / "image", ROOT)
+    )
+
+    assert ours["build-system"] == theirs["build-system"]
+    assert ours["project"]["scripts"] == theirs["project"]["scripts"]
+    assert set(ours["project"]["dependencies"]) == set(theirs["project"]["dependencies"])
+    packages = theirs["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    for package in (ROOT / path for path in packages):
+        for module in package.rglob("*.py"):
+            assert (tmp_path / "image" / module.relative_to(package.parent)).is_file()
