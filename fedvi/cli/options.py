@@ -18,6 +18,9 @@ Insecure = Annotated[
     bool, typer.Option("--insecure", help="Allow plain text beyond this machine's loopback.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on stdout.")]
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="DIR", help="Save the run in this folder.")
+]
 MessageLogPath = Annotated[
     Path | None,
     typer.Option("--message-log", metavar="FILE", help="Log each message's size as a JSON line."),

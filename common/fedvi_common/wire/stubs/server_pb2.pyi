@@ -156,7 +156,7 @@ class Job(google.protobuf.message.Message):
         STOPPED: Job._State.ValueType  # 5
         """A worker failed or stayed away, or the server could not save. ResumeJob continues it."""
         FAILED: Job._State.ValueType  # 6
-        """It cannot succeed as it is: the shards do not fit the spec, or its checkpoint is damaged."""
+        """It cannot succeed as it is: the shards do not fit the spec or each other."""
 
     class State(_State, metaclass=_StateEnumTypeWrapper): ...
     STATE_UNSPECIFIED: Job.State.ValueType  # 0
@@ -169,7 +169,7 @@ class Job(google.protobuf.message.Message):
     STOPPED: Job.State.ValueType  # 5
     """A worker failed or stayed away, or the server could not save. ResumeJob continues it."""
     FAILED: Job.State.ValueType  # 6
-    """It cannot succeed as it is: the shards do not fit the spec, or its checkpoint is damaged."""
+    """It cannot succeed as it is: the shards do not fit the spec or each other."""
 
     ID_FIELD_NUMBER: builtins.int
     REQUEST_ID_FIELD_NUMBER: builtins.int

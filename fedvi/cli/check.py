@@ -1,0 +1,101 @@
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedvi.check_operator import check_operator
+from fedvi.cli.client_options import node_finding
+from fedvi.cli.cluster import load_kit
+from fedvi.cli.options import AsJson, Insecure, Tls
+from fedvi.cli.problem_options import with_requested_problem
+from fedvi.client import Client
+from fedvi.diagnose import diagnose_worker
+from fedvi.display import console, count, print_findings
+from fedvi.finding import Finding
+from fedvi_common.errors import InputError, NodeError
+from fedvi_common.problems.catalogue import is_generated
+from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
+from fedvi_common.wire.address import SERVER_PORT, dial_address
+from fedvi_common.wire.channel import Endpoint
+from fedvi_common.wire.preflight import preflight
+from fedvi_server.instance import all_at_once
+from fedvi_server.strict_json import strict_json
+
+
+@with_requested_problem
+def check(
+    problem: Problem,
+    shards: Annotated[
+        list[str] | None, typer.Argument(help="Shards whose operators to test.")
+    ] = None,
+    worker: Annotated[
+        list[str] | None, typer.Option(metavar="HOST:PORT", help="A worker to test.")
+    ] = None,
+    server: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="A server to test, with its workers.")
+    ] = None,
+    tls: Tls = None,
+    insecure: Insecure = False,
+    as_json: AsJson = False,
+) -> None:
+    """Test an operator, a worker or a server before a long run, and say how to fix what is wrong.
+
+    An operator: its values, its derivatives against differences, and monotonicity. A worker or a
+    server: DNS, TCP, TLS, version and data. Exits with 2 for a faulty operator, and 3 for a node.
+    """
+    own = replace(problem, name=problem.name or DEFAULT_PROBLEM)
+    if not (shards or worker or server):
+        if not is_generated(own.name):
+            raise InputError(
+                "name what to check: a SHARD, --worker HOST:PORT or --server HOST:PORT"
+            )
+        shards = ["1/8"]
+    with redirect_stdout(sys.stderr):  # a user's operator may print
+        local = {shard: _check_shard(shard, own) for shard in shards or []}
+    kit, asked = load_kit(tls), None if problem == Problem("") else problem
+    calls = {a: partial(diagnose_worker, a, kit, insecure, asked) for a in worker or []}
+    if server:
+        calls[server] = partial(_check_server, server, tls, insecure)
+    remote = dict(zip(calls, all_at_once([*calls.values()]), strict=True))
+
+    _print(local | remote, as_json)
+    for checked, error in ((local, InputError), (remote, NodeError)):
+        if not all(finding.ok for findings in checked.values() for finding in findings):
+            raise typer.Exit(error.exit_code)
+
+
+def _check_shard(shard: str, problem: Problem) -> list[Finding]:
+    site = Site(shard, problem)
+    family, description = site.family(problem), site.describe()
+    operator = site.operator()
+    domain = family.domain(site.content, family.alone(site.name, description))
+    size = f"{problem.name}: {count(description.rows, 'row')}, dimension {domain.dimension:,}"
+    start = family.start(site.content, domain)
+    return [Finding("data", True, size), *check_operator(operator, domain, start)]
+
+
+def _check_server(address: str, tls: Path | None, insecure: bool) -> list[Finding]:
+    endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", load_kit(tls), insecure)
+    findings = [Finding(step.name, step.ok, step.detail) for step in preflight(endpoint)]
+    if all(finding.ok for finding in findings):
+        try:
+            with Client(address, tls=tls, insecure=insecure) as client:
+                findings += map(node_finding, client.nodes())
+        except NodeError as error:
+            findings.append(Finding("jobs", False, str(error)))
+    return findings
+
+
+def _print(checked: dict[str, list[Finding]], as_json: bool) -> None:
+    if as_json:
+        print(strict_json({name: [*map(vars, findings)] for name, findings in checked.items()}))
+        return
+    out = console()
+    for name, findings in checked.items():
+        out.print(name, style="bold")
+        print_findings(findings, out)

@@ -1,0 +1,62 @@
+"""What the commands that talk to a server share."""
+
+import inspect
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+from fedvi.cli.options import Insecure, Tls, option, option_group
+from fedvi.cli.outcome import deliver
+from fedvi.client import DEFAULT_SERVER, Client, Job, NodeStatus, fetch
+from fedvi.display import count, live_progress
+from fedvi.finding import Finding
+from fedvi.runs import RunFolder, new_run
+from fedvi_common.problems.spec import Json
+
+JobId = Annotated[str, typer.Argument(help="The job's id, from `fedvi submit` or `fedvi jobs`.")]
+
+_MEMBERS = [
+    option("server", str, DEFAULT_SERVER, metavar="HOST:PORT", help="The server to call."),
+    inspect.Parameter("tls", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Tls),
+    inspect.Parameter(
+        "insecure", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Insecure
+    ),
+]
+
+
+def _connect(server: str, tls: Path | None, insecure: bool) -> Client:
+    return Client(server, tls=tls, insecure=insecure)
+
+
+# Gives a command --server, --tls and --insecure, and hands it `client: Client`.
+with_client = option_group("client", _MEMBERS, _connect)
+
+
+def claim(out: Path | None) -> AbstractContextManager[RunFolder | None]:
+    return new_run(out) if out else nullcontext()
+
+
+def follow(client: Client, job: Job, folder: RunFolder | None, as_json: bool) -> NoReturn:
+    """Show the job's progress, then end as `fedvi solve` would."""
+    id = job.id
+    try:
+        with live_progress(f"job {id}", float(job.settings.get("tol", 0))) as show:
+            for job in client.watch(id):
+                if job.relative_gap is not None:
+                    show(job.rounds, job.relative_gap)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"stopped watching; the job goes on, and `fedvi cancel {id}` would end it"
+        ) from None
+    deliver(*fetch(client, job), folder, as_json)
+
+
+def job_json(job: Job) -> Json:
+    return {**vars(job), "submitted": job.submitted.isoformat(timespec="seconds")}
+
+
+def node_finding(node: NodeStatus) -> Finding:
+    shard = f"{count(node.rows, 'row')}, shard {node.identity[:12]}"
+    return Finding(node.address, node.serving, shard if node.serving else node.detail)

@@ -1,0 +1,98 @@
+"""From a plan to its nodes: in this process, in local worker processes, or already running."""
+
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from fedvi.cli.plan import Layout, Plan
+from fedvi.cli.shard_files import write_shards
+from fedvi.cluster import local_workers
+from fedvi_common.data import Shard, split_shard
+from fedvi_common.errors import InputError
+from fedvi_common.problems.catalogue import family_of
+from fedvi_common.problems.rows import RowFamily
+from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import Problem
+from fedvi_common.wire.counting import MessageLog
+from fedvi_common.wire.tls import Kit
+from fedvi_server.instance import Instance, assemble
+from fedvi_server.nodes import LocalPeer, Peer
+from fedvi_server.remote import Connection, RemotePeer
+
+
+@dataclass(frozen=True)
+class Cluster:
+    plan: Plan
+    site: Site
+    others: Sequence[Site | Connection]
+    closed: threading.Event
+
+    def instance(self, log: MessageLog | None = None) -> Instance:
+        """The problem over these nodes, with traffic counts that start at zero."""
+        remote = partial(RemotePeer, wait=self.plan.layout.wait, cancel=self.closed, log=log)
+        peers: list[Peer] = [
+            LocalPeer(node) if isinstance(node, Site) else remote(node) for node in self.others
+        ]
+        return assemble(self.site, peers, self.plan.problem, allow_copies=self.plan.splits)
+
+
+@contextmanager
+def open_cluster(plan: Plan) -> Iterator[Cluster]:
+    with ExitStack() as stack:
+        cluster = Cluster(plan, *_nodes(plan, stack), threading.Event())
+        stack.callback(cluster.closed.set)  # lets go of any call that still waits for a worker
+        yield cluster
+
+
+def _nodes(plan: Plan, stack: ExitStack) -> tuple[Site, Sequence[Site | Connection]]:
+    problem, layout = plan.problem, plan.layout
+    if layout.worker:
+        workers = connect_workers(layout.worker, load_kit(plan.tls), plan.insecure)
+        running = stack.enter_context(workers)
+        return Site(plan.shards[0], problem), running
+    pieces = split_file(plan.shards[0], problem, layout) if plan.splits else []
+    own, *others = pieces or plan.shards
+    site = Site(own, problem)
+    if layout.transport == "inprocess":
+        return site, [Site(shard, problem) for shard in others]
+    paths = plan.shards
+    if pieces:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fedvi-"))
+        paths = [str(path) for path in write_shards(pieces, Path(folder))]
+    return site, stack.enter_context(local_workers(paths[1:], problem))
+
+
+def split_file(path: str, problem: Problem, layout: Layout) -> list[Shard]:
+    family = family_of(problem)
+    assert isinstance(family, RowFamily) and layout.nodes
+    whole = family.load(path)
+    return split_shard(whole, layout.nodes, layout.heterogeneity, layout.seed, family.options)
+
+
+def load_kit(directory: str | Path | None, role: str | None = None) -> Kit | None:
+    if directory is None:
+        return None
+    kit = Kit.load(Path(directory))
+    if role:
+        kit.require_role(role)
+    return kit
+
+
+@contextmanager
+def connect_workers(
+    addresses: Sequence[str], kit: Kit | None, insecure: bool
+) -> Iterator[list[Connection]]:
+    with ExitStack() as stack:
+        connections = [
+            stack.enter_context(Connection(address, kit, insecure=insecure))
+            for address in addresses
+        ]
+        dialled = [connection.address for connection in connections]
+        for address in dialled:
+            if dialled.count(address) > 1:
+                raise InputError(f"--worker {address} is given twice; list each worker once")
+        yield connections

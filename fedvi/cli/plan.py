@@ -1,0 +1,176 @@
+"""All that `fedvi solve` was asked to do, in the form that a saved run keeps."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, Self, TypeVar
+
+from pydantic import Field
+
+from fedvi.cli.options import flag
+from fedvi.cli.problem_options import problem_arguments
+from fedvi.cli.solver_options import Given
+from fedvi_common.data import DataOptions
+from fedvi_common.errors import InputError
+from fedvi_common.problems.catalogue import family_of, is_generated, shares, takes_rows
+from fedvi_common.problems.spec import Json, Problem
+from fedvi_server.settings import Settings, Validated
+
+GENERATED_NODES = 8
+
+# These leave the iterates as they are, so a resumed run may have new ones.
+_FREE_ON_RESUME = {"tol", "abs_tol", "max_rounds", "wait", "worker"}
+
+
+class Layout(Validated):
+    """Where the nodes are."""
+
+    nodes: int | None = Field(
+        None, ge=1, le=100_000, description="Split the file into this many shards."
+    )
+    heterogeneity: float = Field(
+        0, ge=0, le=1, description="The split, from 0 (shards alike) to 1 (far apart)."
+    )
+    seed: int = Field(0, ge=0, description="The split's random seed.")
+    worker: tuple[str, ...] = Field(
+        (), title="HOST:PORT", description="A running worker. Repeat it for each."
+    )
+    transport: Literal["grpc", "inprocess"] = Field(
+        "grpc", description="Whether local nodes are processes; both give the same bits."
+    )
+    wait: float = Field(
+        60, ge=0, le=1e7, title="SECONDS", description="How long to wait for a missing worker."
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    shards: list[str]  # as typed, so they are relative to `directory`
+    directory: str
+    problem: Problem
+    settings: Settings
+    layout: Layout
+    tls: str | None = None
+    insecure: bool = False
+
+    @classmethod
+    def new(
+        cls,
+        shards: list[str],
+        problem: Problem,
+        settings: Given,
+        layout: Given,
+        tls: Path | None = None,
+        insecure: bool = False,
+    ) -> Self:
+        nodes = Layout.parse(layout)
+        if is_generated(problem.name):
+            default = len(nodes.worker) + 1 if nodes.worker else GENERATED_NODES
+            shards = shards or shares(nodes.nodes or default)[: 1 if nodes.worker else None]
+            if "seed" in layout:
+                problem = replace(problem, params={"seed": str(nodes.seed), **problem.params})
+        kit = str(tls.absolute()) if tls else None
+        plan = cls(shards, str(Path.cwd()), problem, Settings.parse(settings), nodes, kit, insecure)
+        return plan.checked()
+
+    def resumed(
+        self,
+        shards: list[str],
+        problem: Problem,
+        settings: Given,
+        layout: Given,
+        tls: Path | None,
+        insecure: bool,
+    ) -> Self:
+        """This saved plan with new options, which may repeat the old ones but hardly change them.
+
+        Shards may be named anew, since the checkpoint knows them by their content.
+        """
+        _refuse_another_problem(self.problem, problem)
+        plan = replace(
+            self,
+            shards=shards or self.shards,
+            directory=str(Path.cwd()) if shards else self.directory,
+            settings=_updated(self.settings, settings),
+            layout=_updated(self.layout, layout),
+            tls=str(tls.absolute()) if tls else None if insecure else self.tls,
+            insecure=insecure or (self.insecure and not tls),
+        )
+        if plan.nodes != self.nodes or bool(plan.layout.worker) != bool(self.layout.worker):
+            raise InputError(
+                f"this run began with {len(self.shards)} shard(s) and {len(self.layout.worker)} "
+                "--worker address(es); name all of them, in their first order, or none"
+            )
+        return plan.checked()
+
+    @property
+    def splits(self) -> bool:
+        wanted = self.layout.nodes is not None and len(self.shards) == 1 and not self.layout.worker
+        return wanted and takes_rows(self.problem.name)
+
+    @property
+    def nodes(self) -> int:
+        if self.splits and self.layout.nodes:
+            return self.layout.nodes
+        return len(self.shards) + len(self.layout.worker)
+
+    def checked(self) -> Self:
+        """Refuse options that contradict each other, or that would have no effect."""
+        family_of(self.problem)
+        layout = self.layout
+        if not self.shards:
+            raise InputError(
+                "name the data: `fedvi solve DATA --nodes N`, `fedvi solve SHARD SHARD ...` "
+                "or `fedvi solve SHARD --worker HOST:PORT ...`"
+            )
+        if layout.worker and len(self.shards) > 1:
+            raise InputError("with --worker, name only one shard: the server's own")
+        if layout.worker and layout.transport == "inprocess":
+            raise InputError("running workers are reached over gRPC; drop --transport inprocess")
+        if (self.tls or self.insecure) and not layout.worker:
+            raise InputError("--tls and --insecure are for --worker; local nodes use loopback")
+        if layout.nodes not in (None, self.nodes):
+            raise InputError(
+                f"--nodes is {layout.nodes}, but the shards and workers named make {self.nodes}; "
+                "only a single file of labelled rows can be split, so drop --nodes"
+            )
+        seeds_nothing = layout.seed and not is_generated(self.problem.name)
+        if (layout.heterogeneity or seeds_nothing) and not self.splits:
+            raise InputError("--heterogeneity and --seed shape the split of one file by --nodes")
+        return self
+
+    def to_json(self) -> Json:
+        return {
+            **vars(self),
+            "problem": {**vars(self.problem), "data": self.problem.data.to_json()},
+            "settings": self.settings.model_dump(),
+            "layout": self.layout.model_dump(),
+        }
+
+    @classmethod
+    def from_json(cls, data: Json) -> Self:
+        problem = {**data["problem"], "data": DataOptions.from_json(data["problem"]["data"])}
+        parts = {
+            "problem": Problem(**problem),
+            "settings": Settings.parse(data["settings"]),
+            "layout": Layout.parse(data["layout"]),
+        }
+        return cls(**data | parts)
+
+
+V = TypeVar("V", bound=Validated)
+
+
+def _updated(saved: V, given: Given) -> V:
+    new = saved.parse(saved.model_dump() | given)
+    for name in given.keys() - _FREE_ON_RESUME:
+        if getattr(new, name) != getattr(saved, name):
+            raise InputError(
+                f"{flag(name)} cannot change on --resume; this run has {getattr(saved, name)}"
+            )
+    return new
+
+
+def _refuse_another_problem(saved: Problem, given: Problem) -> None:
+    if not set(problem_arguments(given)) <= set(problem_arguments(saved)):
+        options = " ".join(problem_arguments(saved)) or "the default options"
+        raise InputError(f"the problem cannot change on --resume; this run has {options}")

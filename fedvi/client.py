@@ -1,0 +1,258 @@
+"""A client of `fedvi server`."""
+
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import grpc
+
+from fedvi_common.data.options import DataOptions
+from fedvi_common.errors import Cancelled, FedviError, InputError, NodeError
+from fedvi_common.problems.spec import Json, Problem
+from fedvi_common.wire.address import SERVER_PORT, dial_address
+from fedvi_common.wire.channel import Endpoint
+from fedvi_common.wire.gate import BUSY
+from fedvi_common.wire.messages import problem_to_proto
+from fedvi_common.wire.preflight import obstacle
+from fedvi_common.wire.stubs import server_pb2 as pb
+from fedvi_common.wire.stubs.server_pb2_grpc import ServerStub
+from fedvi_common.wire.tls import Kit
+from fedvi_server.jobs.results import unpack
+from fedvi_server.result import Result
+
+T = TypeVar("T")
+
+DEFAULT_SERVER = f"127.0.0.1:{SERVER_PORT}"
+
+_CALL_SECONDS = 60
+_RESULT_SECONDS = 3600
+_RETRY_SECONDS = 0.25
+# A server that was answering has time to load its shard again.
+_RESTART_SECONDS = 60
+
+_Code = grpc.StatusCode
+_BAD_REQUEST = (
+    _Code.INVALID_ARGUMENT,
+    _Code.NOT_FOUND,
+    _Code.ALREADY_EXISTS,
+    _Code.FAILED_PRECONDITION,
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job at one moment.
+
+    `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
+    "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
+    """
+
+    id: str
+    request_id: str
+    state: str
+    status: str
+    message: str
+    problem: str
+    params: dict[str, str]
+    settings: dict[str, str]
+    iteration: int
+    rounds: int
+    gap: float | None
+    relative_gap: float | None
+    submitted: datetime
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    address: str
+    serving: bool
+    detail: str
+    identity: str
+    rows: int
+
+
+class Client:
+    """Submits jobs to a server and fetches their results. Threads may share one.
+
+    `tls` is a client's folder from `fedvi certs`. Every call is safe to repeat, and is repeated
+    for `wait` seconds while the server is away. Then, or on a refusal, it raises NodeError. A bad
+    request raises InputError.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_SERVER,
+        *,
+        tls: str | Path | None = None,
+        insecure: bool = False,
+        wait: float = 10,
+    ) -> None:
+        kit = Kit.load(Path(tls)) if tls else None
+        self._endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", kit, insecure)
+        self._wait = wait
+        self._channel = self._endpoint.open()
+        self._stub = ServerStub(self._channel)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def submit(
+        self,
+        problem: str = "",
+        params: Mapping[str, object] | None = None,
+        *,
+        request_id: str | None = None,
+        **options: Any,
+    ) -> Job:
+        """Queue a job. All that is left out is the server's own choice.
+
+        The options are the solver's and the data's, named as for `fedvi solve`: `tol=1e-8`,
+        `max_rounds=100`, `positive=["yes"]`. The same `request_id` gives the same job again.
+        """
+        options = {name: value for name, value in options.items() if value is not None}
+        data = {f.name: options.pop(f.name) for f in fields(DataOptions) if f.name in options}
+        asked = Problem(
+            problem, _texts(params or {}), _data_options(data), options.pop("set", None)
+        )
+        settings = {name.replace("_", "-"): text for name, text in _texts(options).items()}
+        spec = pb.JobSpec(problem=problem_to_proto(asked), settings=settings)
+        request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
+        return _job(self._call(self._stub.SubmitJob, request))
+
+    def job(self, id: str) -> Job:
+        return _job(self._call(self._stub.GetJob, pb.JobRequest(id=id)))
+
+    def jobs(self) -> Iterator[Job]:
+        """All jobs, newest first, fetched a page at a time."""
+        request = pb.ListJobsRequest()
+        while True:
+            page = self._call(self._stub.ListJobs, request)
+            yield from map(_job, page.jobs)
+            if not page.next_page_token:
+                return
+            request.page_token = page.next_page_token
+
+    def watch(self, id: str) -> Iterator[Job]:
+        """The job as it changes, until it ends. This outlasts a restart of the server."""
+        deadline = time.monotonic() + self._wait
+        while True:
+            stream = self._stub.WatchJob(pb.JobRequest(id=id))
+            answered = False
+            try:
+                for message in stream:
+                    answered = True
+                    yield _job(message)
+                return
+            except grpc.RpcError as error:
+                if answered:
+                    deadline = time.monotonic() + max(self._wait, _RESTART_SECONDS)
+                self._pause_or_raise(error, deadline)
+            finally:
+                stream.cancel()
+
+    def cancel(self, id: str) -> Job:
+        """Ask a job to stop. It may still be running when this returns."""
+        return _job(self._call(self._stub.CancelJob, pb.JobRequest(id=id)))
+
+    def resume(self, id: str) -> Job:
+        """Continue a stopped or cancelled job from its checkpoint."""
+        return _job(self._call(self._stub.ResumeJob, pb.JobRequest(id=id)))
+
+    def result(self, id: str) -> Result:
+        """Wait for the job to end. If it has no result, raise the reason."""
+        job = self.job(id)
+        if job.state in ("queued", "running"):
+            job = deque(self.watch(id), maxlen=1)[0]
+        return fetch(self, job)[0]
+
+    def nodes(self) -> list[NodeStatus]:
+        """The server and then its workers, each asked just now."""
+        nodes = self._call(self._stub.ListNodes, pb.ListNodesRequest()).nodes
+        return [NodeStatus(n.address, n.serving, n.detail, n.identity, n.rows) for n in nodes]
+
+    def _call(self, rpc: Callable[..., T], request: object, timeout: float = _CALL_SECONDS) -> T:
+        deadline = time.monotonic() + self._wait
+        while True:
+            try:
+                return rpc(request, timeout=timeout)
+            except grpc.RpcError as error:
+                self._pause_or_raise(error, deadline)
+
+    def _pause_or_raise(self, error: grpc.RpcError, deadline: float) -> None:
+        code, details = error.code(), error.details() or ""
+        server = f"the server at {self._endpoint.address}"
+        if code in _BAD_REQUEST:
+            raise InputError(details) from None
+        if code in (_Code.UNAVAILABLE, _Code.CANCELLED):
+            step = obstacle(self._endpoint)
+            if (step and step.lasting) or time.monotonic() >= deadline:
+                reason = f"{step.name}: {step.detail}" if step else details
+                raise NodeError(f"cannot reach {server}. {reason}") from None
+        elif code == _Code.UNIMPLEMENTED:
+            raise NodeError(f"{server} has no job service; is it a worker?") from None
+        elif BUSY not in details or time.monotonic() >= deadline:
+            raise NodeError(f"{server} says: {details}") from None
+        time.sleep(_RETRY_SECONDS)
+
+
+def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
+    """A job's result and its model, or the reason that it has none."""
+    if job.status:
+
+        def download(request: pb.JobRequest, timeout: float) -> list[pb.ResultPart]:
+            return list(client._stub.GetResult(request, timeout=timeout))
+
+        return unpack(client._call(download, pb.JobRequest(id=job.id), _RESULT_SECONDS))
+    again = f"continue it with `fedvi submit --resume {job.id}`"
+    if job.state == "stopped":
+        raise NodeError(f"job {job.id} stopped: {job.message.rstrip('.')}. It is saved; {again}.")
+    if job.state == "failed":
+        raise InputError(f"job {job.id} failed: {job.message}")
+    if job.state == "cancelled":
+        raise Cancelled(f"job {job.id} was cancelled and has no result; {again}")
+    raise FedviError(f"job {job.id} is still {job.state}; wait with `fedvi watch {job.id}`")
+
+
+def _texts(values: Mapping[str, object]) -> dict[str, str]:
+    return {name: str(value) for name, value in values.items()}
+
+
+def _data_options(values: Json) -> DataOptions:
+    """Columns and labels may be given as numbers, and a list of one as its item."""
+    plain: Json = {}
+    for name, value in values.items():
+        if isinstance(getattr(DataOptions, name), tuple):
+            plain[name] = [*map(str, value if isinstance(value, list | tuple) else [value])]
+        else:
+            plain[name] = value if isinstance(value, bool) else str(value)
+    return DataOptions.from_json(plain)
+
+
+def _job(message: pb.Job) -> Job:
+    progress, measured = message.progress, message.HasField("progress")
+    return Job(
+        id=message.id,
+        request_id=message.request_id,
+        state=pb.Job.State.Name(message.state).lower(),
+        status=message.status,
+        message=message.message,
+        problem=message.spec.problem.name,
+        params=dict(sorted(message.spec.problem.params.items())),
+        settings=dict(sorted(message.spec.settings.items())),
+        iteration=progress.iteration,
+        rounds=progress.rounds,
+        gap=progress.gap if measured else None,
+        relative_gap=progress.relative_gap if measured else None,
+        submitted=message.submitted.ToDatetime(UTC),
+    )

@@ -1,0 +1,151 @@
+"""What people see: progress while a run lasts, then its summary and its ledger."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from fedvi.finding import Finding
+from fedvi_server.ledger import Traffic
+from fedvi_server.result import Result
+
+ShowProgress = Callable[[int, float], None]  # takes the rounds so far and the relative gap
+
+_SECONDS_BETWEEN_LOG_LINES = 5
+_SMALLEST_GAP = 1e-16
+
+
+def console(stderr: bool = False) -> Console:
+    """Names and messages come from users, so none is read as markup. Logs get whole lines."""
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 200
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def table(*columns: str, numbers: Iterable[str] = ()) -> Table:
+    left = [Column(name, overflow="fold") for name in columns]
+    right = [Column(name, justify="right", overflow="fold") for name in numbers]
+    return Table(*left, *right, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+
+
+@contextmanager
+def live_progress(title: str, tol: float) -> Iterator[ShowProgress]:
+    """On a terminal, a bar of the digits gained. Elsewhere, a line every few seconds."""
+    if not sys.stderr.isatty():
+        yield _log_lines(title)
+        return
+    columns = [
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.TextColumn("{task.fields[state]}"),
+        progress.TimeElapsedColumn(),
+    ]
+    with progress.Progress(*columns, console=console(stderr=True), transient=True) as bar:
+        task = bar.add_task(title, total=None, state="starting")
+
+        def show(rounds: int, gap: float) -> None:
+            bar.update(task, total=_digits(tol), completed=_digits(gap), state=_state(rounds, gap))
+
+        yield show
+
+
+def _log_lines(title: str) -> ShowProgress:
+    last = time.monotonic()
+
+    def show(rounds: int, gap: float) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
+            last = time.monotonic()
+            note(f"{title}: {_state(rounds, gap)}")
+
+    return show
+
+
+def _digits(gap: float) -> float:
+    return -math.log10(max(gap, _SMALLEST_GAP)) if gap < 1 else 0
+
+
+def _state(rounds: int, gap: float) -> str:
+    return f"round {rounds:,}, relative gap {gap:.1e}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def print_result(result: Result, out: Console) -> None:
+    style = "bold green" if result.status == "converged" else "bold yellow"
+    out.print(Text.assemble((result.status, style), f": {result.message}"))
+    facts = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
+    nodes = count(result.nodes, "node")
+    facts.add_row("method", f"{result.method}, {nodes}, dimension {result.dimension:,}")
+    work = count(result.iterations, "iteration"), count(result.ledger.total.rounds, "round")
+    facts.add_row("work", f"{', '.join(work)}, {result.seconds:.2f} s")
+    shown = ", ".join(f"{value:.6g}" for value in result.solution[:4])
+    facts.add_row("solution", f"[{shown}{', ...' if result.dimension > 4 else ''}]")
+    for warning in result.warnings:
+        facts.add_row("warning", Text(warning, "yellow"))
+    out.print(facts)
+    out.print()
+    print_ledger(result, out)
+
+
+def print_ledger(result: Result, out: Console) -> None:
+    ledger = result.ledger
+    counts = table("Ledger", numbers=["Operator", "JVP", "Jacobian", "Rounds", "Scalars"])
+    for account in ("method", "setup", "monitor", "total"):
+        numbers = (f"{number:,}" for number in vars(getattr(ledger, account)).values())
+        counts.add_row(account, *numbers, style="bold" if account == "total" else None)
+    out.print(counts)
+    out.print()
+    if ledger.wire is None:
+        out.print("Every node ran in this process, so nothing crossed a wire.")
+    else:
+        out.print(_model_beside_wire(result, ledger.wire))
+        out.print(_verdict(ledger.wire, bool(ledger.agrees)))
+
+
+def _model_beside_wire(result: Result, wire: Traffic) -> Table:
+    # The server's own share does not travel.
+    total, workers = result.ledger.total, result.nodes - 1
+    up = total.scalars // result.nodes * workers
+    down = (total.operator + 2 * total.jvp + total.jacobian) * result.dimension * workers
+    rows = table(count(workers, "worker"), numbers=["Model scalars", "Wire scalars", "Wire bytes"])
+    rows.add_row("to the server", f"{up:,}", f"{wire.scalars_up:,}", f"{wire.bytes_up:,}")
+    rows.add_row("to the workers", f"{down:,}", f"{wire.scalars_down:,}", f"{wire.bytes_down:,}")
+    return rows
+
+
+def _verdict(wire: Traffic, agrees: bool) -> Text:
+    details = f"({count(wire.messages, 'message')}, {wire.retries:,} retried)"
+    if not agrees:
+        return Text(f"The wire and the model DISAGREE {details}. Please report this.", "bold red")
+    caveat = ", apart from the retries" if wire.retries else ""
+    return Text(f"The wire agrees with the model{caveat} {details}.", "green")
+
+
+def print_comparison(results: Iterable[Result], out: Console) -> None:
+    rows = table("Method", "Status", numbers=["Rel. gap", "Rounds", "Scalars", "Seconds"])
+    for result in results:
+        total = result.ledger.total
+        figures = f"{result.relative_gap:.1e}", f"{total.rounds:,}", f"{total.scalars:,}"
+        rows.add_row(result.method, result.status, *figures, f"{result.seconds:.2f}")
+    out.print(rows)
+
+
+def print_findings(findings: Iterable[Finding], out: Console) -> None:
+    rows = Table.grid(Column(), Column(overflow="fold"), Column(overflow="fold"), padding=(0, 2))
+    for finding in findings:
+        mark = Text("ok", "green") if finding.ok else Text("FAILED", "bold red")
+        rows.add_row(mark, finding.name, finding.detail)
+    out.print(rows)

@@ -1,0 +1,145 @@
+"""One job, from its spec or its checkpoint to its result."""
+
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from fedvi_common.arrays import Vector
+from fedvi_common.errors import Cancelled, InputError, NodeError
+from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import Json, Problem
+from fedvi_common.wire.counting import MessageLog
+from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
+from fedvi_common.wire.stubs.server_pb2 import Job, JobProgress, JobSpec, ResultPart
+from fedvi_server import loop
+from fedvi_server.checkpoint import Checkpoint
+from fedvi_server.instance import assemble
+from fedvi_server.jobs.errors import Refusal
+from fedvi_server.jobs.metrics import Metrics
+from fedvi_server.jobs.results import pack
+from fedvi_server.jobs.spec import digest
+from fedvi_server.jobs.store import Store
+from fedvi_server.remote import Connection, RemotePeer
+from fedvi_server.result import Progress, Result
+from fedvi_server.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# A cancelled job gets this long to finish its iteration, which leaves it with a result.
+CANCEL_GRACE_SECONDS = 1
+
+
+@dataclass(eq=False)
+class Run:
+    """A job that is queued or running. `job` is replaced, never changed, so any thread may read."""
+
+    job: Job
+    cancelled: bool = False
+    break_off: threading.Event = field(default_factory=threading.Event)
+
+    def cancel(self) -> None:
+        if not self.cancelled:
+            self.cancelled = True
+            threading.Timer(CANCEL_GRACE_SECONDS, self.break_off.set).start()
+
+
+def changed(job: Job, **values: object) -> Job:
+    return Job(**{field.name: value for field, value in job.ListFields()} | values)
+
+
+@dataclass(frozen=True)
+class Executor:
+    """What all jobs share. Each job gets its own peers, and so its own ledger."""
+
+    site: Site
+    connections: Sequence[Connection]
+    store: Store
+    metrics: Metrics
+    wait: float
+    # Makes model.json from the problem, the agreement and the solution.
+    model: Callable[[Problem, Json, Vector], Json | None]
+    message_log: MessageLog | None = None
+
+    def execute(self, run: Run, slot: int) -> tuple[Job, ResultPart | None]:
+        """The job as it ended, and its result. A job that was broken off is QUEUED again."""
+        saved = None
+        try:
+            saved = self.store.checkpoint(run.job.id)
+            result, model = self._solve(run, slot, saved)
+            state = Job.CANCELLED if result.status == "cancelled" else Job.FINISHED
+            outcome = {"status": result.status, "message": result.message}
+            job = changed(run.job, state=state, **outcome)
+            return job, pack(result, model)
+        except Cancelled:
+            state, message = (Job.CANCELLED, "cancelled") if run.cancelled else (Job.QUEUED, "")
+        except (NodeError, Refusal) as error:
+            state, message = Job.STOPPED, str(error)
+        except InputError as error:
+            # A job that has begun was valid: the nodes have changed, and can be changed back.
+            state, message = Job.STOPPED if saved else Job.FAILED, str(error)
+        except Exception as error:
+            log.exception("job crashed", extra={"job": run.job.id})
+            state, message = Job.STOPPED, f"the server met {type(error).__name__}; see its log"
+        finally:
+            run.break_off.set()  # lets go of any call that still waits for a worker
+        return changed(run.job, state=state, message=message[:4000]), None
+
+    def _solve(
+        self, run: Run, slot: int, saved: tuple[str, bytes] | None
+    ) -> tuple[Result, Json | None]:
+        problem = self.site.family(problem_from_proto(run.job.spec.problem)).problem
+        problem_digest = digest(JobSpec(problem=problem_to_proto(problem)))
+        resume, warnings = _restored(run.job, problem_digest, *saved) if saved else (None, [])
+        settings = Settings.parse(run.job.spec.settings)
+        peer = partial(RemotePeer, wait=self.wait, cancel=run.break_off, log=self.message_log)
+        peers = [peer(connection, observe=self.metrics.observe) for connection in self.connections]
+        instance = assemble(self.site, peers, problem)
+
+        def report(figures: JobProgress) -> None:
+            new_rounds = max(figures.rounds - run.job.progress.rounds, 0)
+            self.metrics.rounds.labels(settings.method).inc(new_rounds)
+            self.metrics.gap.labels(slot).set(figures.relative_gap)
+            run.job = changed(run.job, progress=figures)
+
+        def watch(progress: Progress) -> bool:
+            report(_figures(progress))
+            if run.break_off.is_set() and not run.cancelled:
+                raise Cancelled
+            return run.cancelled
+
+        def save(checkpoint: Checkpoint) -> None:
+            self.store.save_checkpoint(run.job, problem_digest, checkpoint.to_bytes())
+
+        result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
+        report(_figures(result))
+        model = self.model(problem, instance.agreement, result.solution)
+        return replace(result, warnings=warnings + result.warnings), model
+
+
+def _restored(
+    job: Job, problem_digest: str, saved_digest: str, data: bytes
+) -> tuple[Checkpoint | None, list[str]]:
+    """The checkpoint, or a warning. Runs are repeatable, so damage costs time but not the job."""
+    if problem_digest != saved_digest:
+        raise InputError(
+            "the server now has other data options or another set than when this job began; "
+            "restart it with the earlier ones"
+        )
+    try:
+        return Checkpoint.from_bytes(data), []
+    except InputError as error:
+        warning = f"The job was run again from its start, because {error}."
+        log.warning(warning, extra={"job": job.id})
+        return None, [warning]
+
+
+def _figures(run: Progress | Result) -> JobProgress:
+    return JobProgress(
+        iteration=run.iterations if isinstance(run, Result) else run.iteration,
+        rounds=run.ledger.total.rounds,
+        scalars=run.ledger.total.scalars,
+        gap=run.gap,
+        relative_gap=run.relative_gap,
+    )

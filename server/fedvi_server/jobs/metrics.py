@@ -1,0 +1,71 @@
+"""Prometheus metrics. Every label takes its values from the server's options or a fixed list."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    start_http_server,
+)
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire.address import Address
+
+METRICS_PORT = 9070
+
+_LATENCY_BUCKETS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        registry = self._registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.jobs = Gauge("fedvi_jobs", "Jobs queued or running.", ["state"], registry=registry)
+        self.ended = Counter("fedvi_jobs_ended", "Jobs that ended.", ["state"], registry=registry)
+        self.rounds = Counter("fedvi_rounds", "Rounds of all jobs.", ["method"], registry=registry)
+        # A job's id as a label would grow without bound; there are only a few slots to run in.
+        self.gap = Gauge(
+            "fedvi_relative_gap", "Of the latest job in each slot.", ["slot"], registry=registry
+        )
+        self._bytes = Counter(
+            "fedvi_worker_bytes",
+            "Message bytes; up is towards the server.",
+            ["worker", "rpc", "direction"],
+            registry=registry,
+        )
+        self._latency = Histogram(
+            "fedvi_worker_latency_seconds",
+            "From a request to its reply.",
+            ["worker", "rpc"],
+            buckets=_LATENCY_BUCKETS,
+            registry=registry,
+        )
+
+    def observe(self, worker: str, rpc: str, seconds: float, up: int, down: int) -> None:
+        self._latency.labels(worker, rpc).observe(seconds)
+        self._bytes.labels(worker, rpc, "up").inc(up)
+        self._bytes.labels(worker, rpc, "down").inc(down)
+
+    @contextmanager
+    def served(self, address: Address, insecure: bool) -> Iterator[Address]:
+        """Serve them over HTTP. Yields the address, with the real port."""
+        if not (address.is_loopback or insecure):
+            raise InputError(
+                f"metrics are plain HTTP, so anyone who can reach {address} could read them: "
+                f"give --metrics 127.0.0.1:{address.port}, or --insecure"
+            )
+        try:
+            server, _ = start_http_server(address.port, address.host, self._registry)
+        except OSError as error:
+            raise InputError(
+                f"cannot serve metrics on {address}: {error.strerror}; choose another --metrics"
+            ) from None
+        try:
+            yield Address(address.host, server.server_port)
+        finally:
+            server.shutdown()
+            server.server_close()

@@ -1,0 +1,45 @@
+"""A result as the service stores and sends it."""
+
+import json
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fedvi_common.problems.spec import Json
+from fedvi_common.wire.messages import get_vector, put_vector
+from fedvi_common.wire.stubs.server_pb2 import ResultPart
+from fedvi_server.result import Result
+from fedvi_server.strict_json import strict_json
+
+PART_BYTES = 2**20
+
+
+def pack(result: Result, model: Json | None) -> ResultPart:
+    details = result.to_dict()
+    del details["solution"]
+    whole = ResultPart(
+        details_json=strict_json(details), model_json=strict_json(model) if model else ""
+    )
+    put_vector(whole, "solution", result.solution)
+    return whole
+
+
+def parts(whole: ResultPart) -> Iterator[ResultPart]:
+    for field in ("details_json", "model_json"):
+        text = getattr(whole, field)  # ASCII, so a character is a byte
+        for start in range(0, len(text), PART_BYTES):
+            yield ResultPart(**{field: text[start : start + PART_BYTES]})
+    solution, doubles = get_vector(whole.solution), PART_BYTES // 8
+    for start in range(0, solution.size, doubles):
+        part = ResultPart()
+        put_vector(part, "solution", solution[start : start + doubles])
+        yield part
+
+
+def unpack(received: Iterable[ResultPart]) -> tuple[Result, Json | None]:
+    """The result and its model."""
+    received = list(received)
+    details = json.loads("".join(part.details_json for part in received))
+    model = json.loads("".join(part.model_json for part in received) or "null")
+    solution = np.concatenate([get_vector(part.solution) for part in received])
+    return Result.from_dict({**details, "solution": solution}), model
