@@ -14,10 +14,10 @@ from fedvi_common.data import demo_shard, split_shard
 from fedvi_common.problems.spec import Problem
 from fedvi_server import loop
 from fedvi_server.result import Result
-from fedvi_server.settings import MethodName, Settings
+from fedvi_server.settings import Settings
 from fedvi_server.strict_json import strict_json
 
-METHODS: tuple[MethodName, ...] = ("adaptive", "certified", "exact-jacobian")
+METHODS = ("adaptive", "certified", "exact-jacobian")
 
 
 def demo(
@@ -44,7 +44,7 @@ def demo(
     with handling_signals(interrupt), tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
         paths = [str(path) for path in write_shards(shards, Path(folder))]
         with open_cluster(Plan.new(paths, Problem(), {}, {})) as cluster:
-            results = [_solve(cluster, Settings(method=method)) for method in METHODS]
+            results = [_solve(cluster, Settings.parse({"method": method})) for method in METHODS]
     for result in results:
         print_result(result, out)
         out.print()

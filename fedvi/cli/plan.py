@@ -149,7 +149,7 @@ class Plan:
     @classmethod
     def from_json(cls, data: Json) -> Self:
         problem = {**data["problem"], "data": DataOptions.from_json(data["problem"]["data"])}
-        parts = {
+        parts: Json = {
             "problem": Problem(**problem),
             "settings": Settings.parse(data["settings"]),
             "layout": Layout.parse(data["layout"]),

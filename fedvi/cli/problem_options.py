@@ -20,7 +20,7 @@ from fedvi_common.problems.spec import DEFAULT_PROBLEM, Json, Problem
 def _data_option(field: "dataclasses.Field[Any]") -> inspect.Parameter:
     details = {"rich_help_panel": "Data", "show_default": False, **field.metadata}
     if isinstance(field.default, tuple):
-        return option(field.name, list[str] | None, metavar="A,B,...", **details)
+        return option(field.name, list[str] | None, **details)
     return option(field.name, field.type, field.default, **details)
 
 

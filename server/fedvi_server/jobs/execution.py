@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import Cancelled, InputError, NodeError
@@ -45,7 +46,7 @@ class Run:
             threading.Timer(CANCEL_GRACE_SECONDS, self.break_off.set).start()
 
 
-def changed(job: Job, **values: object) -> Job:
+def changed(job: Job, **values: Any) -> Job:
     return Job(**{field.name: value for field, value in job.ListFields()} | values)
 
 
