@@ -1,0 +1,184 @@
+"""What the transport costs: a round, an idle worker, a slow network, long vectors and start-up."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import grpc
+import numpy as np
+import psutil
+
+from benchmarks.proxy import Proxy
+from benchmarks.rows import Row, main
+from fedvi.certs import Request, make_kits
+from fedvi.cluster import local_workers
+from fedvi_common.data import read_shard, split_shard
+from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import Problem
+from fedvi_common.wire.tls import Kit
+from fedvi_server import loop
+from fedvi_server.instance import assemble
+from fedvi_server.remote import Connection, RemotePeer
+from fedvi_server.settings import Settings
+
+WORKERS = 8
+ROUND_TRIP = 0.05
+
+
+class Echo:
+    """An operator that costs nothing, so that a round is all transport."""
+
+    def __init__(self, shard: str, dimension: int) -> None:
+        self.dimension = dimension
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        return z
+
+
+def bare_server() -> None:
+    """grpcio at its plainest: no protobuf, no checks, no interceptors."""
+    echo = grpc.unary_unary_rpc_method_handler(lambda request, _: request)
+    handler = grpc.method_handlers_generic_handler("Bare", {"Echo": echo})
+    server = grpc.server(ThreadPoolExecutor(4), [handler])
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    print(port, flush=True)
+    sys.stdin.read()
+    server.stop(0)
+
+
+@contextmanager
+def bare_round(payload: bytes) -> Iterator[Callable[[], object]]:
+    command = [sys.executable, "-c", "import benchmarks.wire as w; w.bare_server()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with ExitStack() as stack:
+        servers = [stack.enter_context(subprocess.Popen(command, **pipes)) for _ in range(WORKERS)]
+        direct = [("grpc.enable_http_proxy", 0)]
+        channels = [
+            grpc.insecure_channel(f"127.0.0.1:{int(server.stdout.readline())}", direct)
+            for server in servers
+        ]
+        calls = [stack.enter_context(channel).unary_unary("/Bare/Echo") for channel in channels]
+        yield lambda: [future.result() for future in [call.future(payload) for call in calls]]
+
+
+@contextmanager
+def fedvi_round(point: np.ndarray) -> Iterator[Callable[[], object]]:
+    problem = Problem("benchmarks.wire:Echo", {"dimension": str(len(point))})
+    with local_workers([str(i) for i in range(WORKERS)], problem) as connections:
+        nodes = [RemotePeer(connection).bind() for connection in connections]
+        yield lambda: [wait() for wait in [node.ask("operator", point) for node in nodes]]
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def round_row(dimension: int, repeats: int, target: float | None) -> Row:
+    point = np.random.default_rng(0).standard_normal(dimension)
+    with bare_round(point.tobytes()) as bare, fedvi_round(point) as ours:
+        # In turns, so that a change in the machine's load falls on both.
+        times = [(seconds(bare), seconds(ours)) for _ in range(repeats)][repeats // 10 :]
+    theirs, mine = (statistics.median(column) for column in zip(*times, strict=True))
+    return Row(
+        f"A round of {dimension:,} doubles to {WORKERS} workers, over a bare grpcio fan-out",
+        f"{mine / theirs:.2f} times ({mine * 1e3:.1f} ms against {theirs * 1e3:.1f} ms)",
+        f"at most {target} times" if target else "",
+        mine / theirs <= target if target else None,
+    )
+
+
+def idle_row(shard: str, kits: Path) -> Row:
+    make_kits(kits, [Request("hub", "server"), Request("site", "worker")])
+    command = [sys.executable, "-m", "fedvi", "worker", shard, "--listen=127.0.0.1:0"]
+    with subprocess.Popen([*command, f"--tls={kits / 'site'}"], stderr=subprocess.PIPE) as worker:
+        try:
+            address = json.loads(worker.stderr.readline())["address"]
+            with Connection(address, Kit.load(kits / "hub")) as connection:
+                peer = RemotePeer(connection)
+                point = np.zeros(peer.describe().dimension)
+                peer.bind().ask("operator", point)()
+                mib = psutil.Process(worker.pid).memory_info().rss / 2**20
+        finally:
+            worker.terminate()
+    what = "An idle worker with TLS and a 25th of a9a, after a call"
+    return Row(what, f"{mib:.0f} MiB", "under 90 MiB", mib < 90)
+
+
+def latency_rows(shards: Sequence[str]) -> list[Row]:
+    site, rows = Site(shards[0]), []
+    with local_workers(shards[1:], Problem()) as direct, ExitStack() as stack:
+        proxies = [stack.enter_context(Proxy(worker.address, ROUND_TRIP)) for worker in direct]
+        for radius, perturbation in ((1, 0.25), (10, 0.05)):
+            problem = Problem(params={"radius": str(radius), "perturbation": str(perturbation)})
+            runs = [timed_solve(site, proxies, problem) for _ in range(5)]
+            rounds = runs[0][0]
+            solving, whole = (statistics.median(run[i] for run in runs) for i in (1, 2))
+            floor = rounds * ROUND_TRIP
+            rows.append(
+                Row(
+                    f"a9a at radius {radius}, {len(shards)} nodes, 50 ms round trips: "
+                    "the solve over rounds * 50 ms",
+                    f"{solving / floor:.2f} times ({rounds} rounds); "
+                    f"{whole / floor:.2f} times with connecting and Describe",
+                    "at most 2 times",
+                    solving <= 2 * floor,
+                )
+            )
+    return rows
+
+
+def timed_solve(site: Site, proxies: list[Proxy], problem: Problem) -> tuple[int, float, float]:
+    """Rounds; seconds in the solve; and seconds since the first connection was opened."""
+    start = time.perf_counter()
+    with ExitStack() as stack:
+        peers = [RemotePeer(stack.enter_context(Connection(proxy.address))) for proxy in proxies]
+        instance = assemble(site, peers, problem)
+        assembled = time.perf_counter()
+        result = loop.solve(instance, Settings())
+        end = time.perf_counter()
+    if result.status != "converged":
+        raise RuntimeError(result.message)
+    return result.ledger.total.rounds, end - assembled, end - start
+
+
+def start_row(shards: Sequence[str]) -> Row:
+    def start(some: Sequence[str]) -> float:
+        with ExitStack() as stack:
+            return seconds(lambda: stack.enter_context(local_workers(some, Problem())))
+
+    one, many = start(shards[:1]), start(shards)
+    return Row(f"Starting {len(shards)} local workers", f"{many:.1f} s ({one:.2f} s for one)")
+
+
+def write_split(data: Path, nodes: int, folder: Path) -> list[str]:
+    paths = [folder / f"{number}-of-{nodes}" for number in range(1, nodes + 1)]
+    for shard, path in zip(split_shard(read_shard(data / "a9a"), nodes), paths, strict=True):
+        shard.write(path)
+    return list(map(str, paths))
+
+
+def run(data: Path) -> list[Row]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        shards = write_split(data, 25, folder)
+        return [
+            round_row(246, repeats=1000, target=1.25),
+            round_row(124_122, repeats=50, target=None),
+            idle_row(shards[1], folder / "kits"),
+            *latency_rows(write_split(data, WORKERS + 1, folder)),
+            start_row(shards[1:]),
+        ]
+
+
+if __name__ == "__main__":
+    main(run)
