@@ -14,6 +14,7 @@ from fedvi_common.data import Shard
 from fedvi_common.data.column import Indices, as_number
 from fedvi_common.data.plain import Json
 from fedvi_common.data.schema import BY_CLASS, BY_SITE
+from fedvi_common.errors import InputError
 
 REPORT_FORMAT = 1
 
@@ -26,6 +27,7 @@ class Prediction:
         self.model = model
         self.shards = shards
         self.scores = [model.scores(shard) for shard in shards]
+        self.warnings = [note for shard in shards for note in shard.unseen(model.schema)]
         self.labels = [self._labels(shard) for shard in shards]
 
     def write_csv(self, file: TextIO) -> None:
@@ -52,7 +54,7 @@ class Prediction:
             "labelled": int(known.sum()),
             **dict.fromkeys(["accuracy", "auc", "loss", "worst_perturbation", "worst_group"]),
             "groups": [],
-            "warnings": [note for shard in self.shards for note in shard.unseen(schema)],
+            "warnings": [*self.warnings],
         }
         if not known.any():
             return report
@@ -71,8 +73,13 @@ class Prediction:
         return report
 
     def _labels(self, shard: Shard) -> Vector:
-        column = shard.label_column(self.model.schema)
-        return np.zeros(shard.rows) if column is None else shard.signs(column, self.model.schema)
+        """Files to be predicted often carry dummy labels, so strange ones only stop the scoring."""
+        if (column := shard.label_column(self.model.schema)) is not None:
+            try:
+                return shard.signs(column, self.model.schema)
+            except InputError as error:
+                self.warnings.append(f"{error}, so this file is not scored")
+        return np.zeros(shard.rows)
 
     def _groups(self) -> tuple[list[str], Indices] | None:
         """The groups' names, and each row's position among them. Each file stands for a site."""

@@ -2,6 +2,8 @@
 
 import math
 import re
+import unicodedata
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,7 @@ AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 _MARKED = re.compile(r"^.{0,40}[.,]\d.{0,40}$", re.MULTILINE)
 _SYMBOLS = str.maketrans({"\u2212": "-", "\u2019": "'"} | dict.fromkeys("$€£¥", ""))
+_ACCOUNTING = re.compile(r"^(?:\((.+)\)|(.+)-)$")  # (5) and 5- are negative
 _NUMBER = {
     mark: re.compile(
         rf"(?P<sign>[-+]?) ?(?P<whole>[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+|\d*)"
@@ -33,13 +36,14 @@ class Evidence(NamedTuple):
 
 
 def read_number(cell: str, mark: str) -> float | None:
-    """Takes numbers as spreadsheets show them: 1,234.5 or 1.234,5 or 12 % or $5."""
+    """Takes numbers as spreadsheets show them: 1,234.5 or 1.234,5 or 12 % or ($5)."""
     try:
         if "_" in cell or (mark == "," and "." in cell):
             raise ValueError
         number = float(cell.replace(mark, "."))
     except ValueError:
-        match = _NUMBER[mark].fullmatch(tidy(cell.translate(_SYMBOLS)))
+        text = tidy(unicodedata.normalize("NFKC", cell).translate(_SYMBOLS))
+        match = _NUMBER[mark].fullmatch(_ACCOUNTING.sub(r"-\1\2", text))
         if not match or not (match["whole"] or match["fraction"]):
             return None
         whole = re.sub(r"\D", "", match["whole"])
@@ -59,7 +63,7 @@ def is_word(cell: str) -> bool:
 def decimal_evidence(cells: str) -> Evidence:
     """`cells` has one cell a line. The first that is a number with only one mark decides."""
     ambiguous = None
-    for match in _MARKED.finditer(cells):
+    for match in _MARKED.finditer(cells if "." in cells or "," in cells else ""):
         marks = [mark for mark in ".," if read_number(match[0], mark) is not None]
         if len(marks) == 1:
             return Evidence(marks[0], None)
@@ -71,6 +75,11 @@ def decimal_evidence(cells: str) -> Evidence:
 def read_column(cells: str, mark: str) -> Column:
     """`cells` has one cell a line."""
     texts = cells.split("\n")
+    if mark == "." and "_" not in cells:
+        with suppress(ValueError):  # most columns are plain numbers, and this is far quicker
+            numbers = np.fromiter(map(float, texts), np.float64, len(texts))
+            if (np.abs(numbers) < LARGEST).all():
+                return Column.of_numbers(numbers)
     number_of: dict[str, float] = {}
     word_of: dict[str, str] = {}
     for text in set(texts):

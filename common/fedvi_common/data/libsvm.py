@@ -18,7 +18,7 @@ from fedvi_common.errors import InputError
 COMMENT = re.compile(rb"#[^\n]*")
 QUERY_ID = re.compile(rb"(?<=[ \t])qid:[^\s:]+")
 NUMBER_BYTES = b"0123456789+-.eE"
-PAIR = re.compile(rb"(qid|-?\d+):")
+PAIR = re.compile(rb"[^,;:]*:")
 LABEL = re.compile(rb"[-+]?[\d.]+([eE][-+]?\d+)?|\d+(,\d+)+|\w+")
 
 
@@ -41,7 +41,7 @@ def looks_like_libsvm(head: bytes) -> bool:
             others += max(len(tokens) - 1 - found, b"," in tokens[0])
         else:
             others += len(tokens)
-    return pairs > others or others == 0
+    return pairs >= others
 
 
 def read_libsvm(blocks: Iterable[bytes], name: str) -> SparseShard:

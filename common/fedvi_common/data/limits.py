@@ -10,7 +10,7 @@ MAX_TEXT_BYTES = 16 * 1024 * MIB
 
 # Data packs by a factor of 5 to 50. Far beyond that, an archive is refused without being read out.
 MAX_PACKING = 200
-ALWAYS_UNPACKED_BYTES = 64 * MIB
+ALWAYS_UNPACKED_BYTES = 256 * MIB
 
 # A large index that stands this far above all others in its file is a slip, and a costly one.
 STRAY_INDEX = 2**20

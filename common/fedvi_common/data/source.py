@@ -6,6 +6,7 @@ import gzip
 import lzma
 import re
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
@@ -68,7 +69,7 @@ def _unix_lines(text: bytes) -> bytes:
     return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
-def _unpack(path: Path) -> Iterator[bytes]:
+def _unpack(path: Path, look_ahead: bool = True) -> Iterator[bytes]:
     with ExitStack() as stack:
         file = stack.enter_context(path.open("rb"))
         stream, limit, size = file, limits.MAX_TEXT_BYTES, path.stat().st_size
@@ -86,6 +87,10 @@ def _unpack(path: Path) -> Iterator[bytes]:
                     f"{path} unpacks to more than {limit // MIB} MiB, the limit for an archive of "
                     "its size; if that is right, unpack it first"
                 )
+            if look_ahead and file.seekable() and total > limits.MAX_PACKING * file.tell():
+                # It may well break the limit. Find out now, before memory goes into its rows.
+                look_ahead = False
+                deque(_unpack(path, look_ahead=False), maxlen=0)
             # Reading a long line in growing steps keeps the copying linear.
             wanted = BLOCK_BYTES if b"\n" in chunk or b"\r" in chunk else min(2 * wanted, 8 * MIB)
             yield chunk

@@ -65,7 +65,7 @@ def _sample(lines: Iterator[str], name: str) -> list[str]:
         sample.append(text)
         size += len(text)
         filled += bool(text.strip(",;\t \n"))
-        if filled >= SAMPLE_LINES or (size > MIB and filled > 4):
+        if filled >= SAMPLE_LINES or len(sample) > 10 * SAMPLE_LINES or (size > MIB and filled > 4):
             break
     return sample
 
@@ -108,7 +108,7 @@ def _gather(
     if not lines:
         raise InputError(f"{name} has a header, but no rows")
 
-    # Spreadsheets save the blank margins round a table. Inside it, a blank column keeps its place.
+    # Spreadsheets save blank columns too. With no header, those on the left keep their numbers.
     texts = ["\n".join(pieces.pop(0)) for _ in range(width)]
     names = [tidy(cell) for cell in (heading + [""] * width)[:width]]
     used = [i for i in range(width) if names[i] or texts[i].strip()]
@@ -118,12 +118,13 @@ def _gather(
     if layout.header:
         names = [names[i] or f"column {n}" for n, i in enumerate(used, 1)]
     else:
-        used = list(range(used[0], used[-1] + 1))
+        used = list(range(used[-1] + 1))
         names = [str(n) for n in range(1, len(used) + 1)]
     ((common, count),) = Counter(names).most_common(1)
     if count > 1:
         raise InputError(
-            f"{name}, line {layout.first_line}: {count} columns are named {common!r}; rename them"
+            f"{name}, line {layout.first_line}: {count} columns of the header are named "
+            f"{common!r:.40}; give each column a name of its own"
         )
     return np.array(lines, np.intp), tuple(names), [texts[i] for i in used]
 

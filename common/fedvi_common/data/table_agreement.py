@@ -1,6 +1,7 @@
 """The agreement on a table's columns: which are numbers, on what scale, and which categories."""
 
 import math
+import re
 from collections.abc import Mapping
 
 from fedvi_common.data.column import as_number, in_order, listing
@@ -11,6 +12,10 @@ from fedvi_common.errors import InputError
 
 # A column that varies by less is constant but for rounding, which must not be blown up to 1.
 LEAST_VARIATION = 1e-14
+
+# Text among numbers is taken for a slip, unless it is common or continues them, as "3+" or "<5" do.
+COMMON_SHARE = 0.25
+RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+( ?\+| ?- ?\d+)?")
 
 
 def agree_table(tables: Mapping[str, TableSummary], rows: int) -> TableSchema:
@@ -80,11 +85,17 @@ def _categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...
             f"all its values differ or they are over {MAX_CATEGORIES:,}; leave it out with "
             f"--ignore '{name}'"
         )
-    if withheld := [site for site, part in parts.items() if part.values is None]:
+    withheld = [site for site, part in parts.items() if part.values is None]
+    meant = (
+        any(part.categorical for part in parts.values())
+        or sum(part.words for part in parts.values()) >= COMMON_SHARE * cells
+        or all(map(RANGE.fullmatch, values))
+    )
+    if withheld or not meant:
         texts = (f"{site}, {part.first_word}" for site, part in parts.items() if part.first_word)
         raise InputError(
-            f"{next(texts, withheld[0])}: column '{name}' mixes text and numbers; correct the "
-            f"text (leave a missing value empty), or give --categorical '{name}'"
+            f"{next(texts, listing(withheld))}: column '{name}' mixes text and numbers; correct "
+            f"the text (leave a missing value empty), or give --categorical '{name}'"
         )
     return values
 

@@ -160,7 +160,7 @@ class TableShard(Shard):
     def _entries(self, coding: Coding, column: Column) -> tuple[Indices, Vector]:
         if coding.categories is not None:
             positions = column.lookup(coding.categories, fold_case=True)
-            return np.maximum(positions, 0), (positions >= 0) * 1.0
+            return np.maximum(positions, 0), (positions >= 0).astype(np.float64)
         if (is_word := column.codes >= 0).any():
             word = column.words[column.codes[is_word.argmax()]]
             raise InputError(
