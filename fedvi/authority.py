@@ -13,7 +13,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from fedvi_common.wire.address import as_ip
 from fedvi_common.wire.roles import ROLES
-from fedvi_common.wire.tls import CA_FILE, CERT_FILE, KEY_FILE, holder_of, pem
+from fedvi_common.wire.tls import CA_FILE, CERT_FILE, KEY_FILE
 
 ROOT_LIFETIME = timedelta(days=20 * 365)
 # Certificates start this far in the past, for machines whose clocks are behind.
@@ -42,7 +42,7 @@ class Authority:
 
     def issue(self, name: str, role: str, hosts: Sequence[str], end: datetime) -> dict[str, bytes]:
         """The files of a new kit. Only one that names hosts can listen."""
-        root = next(root for root in self.roots if holder_of(root).role == role)
+        root = next(root for root in self.roots if f"OU={role}" in root.subject.rfc4514_string())
         key, purposes = _new_key(), [ExtendedKeyUsageOID.CLIENT_AUTH]
         draft = _draft(_name(name, role), root.subject, key, self.key, end)
         if hosts:
@@ -56,6 +56,10 @@ class Authority:
             .sign(self.key, hashes.SHA256())
         )
         return {CA_FILE: pem(*self.roots), CERT_FILE: pem(certificate), KEY_FILE: key_pem(key)}
+
+
+def pem(*certificates: x509.Certificate) -> bytes:
+    return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in certificates)
 
 
 def key_pem(key: Key) -> bytes:

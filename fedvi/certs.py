@@ -13,10 +13,10 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from fedvi.authority import Authority, Key, key_pem
+from fedvi.authority import Authority, Key, key_pem, pem
 from fedvi_common.errors import InputError
 from fedvi_common.wire.address import as_ip, is_host
-from fedvi_common.wire.tls import CA_FILE, CERT_FILE, KEY_FILE, Kit, hosts_of, issued_by, pem
+from fedvi_common.wire.tls import CA_FILE, CERT_FILE, KEY_FILE, Kit, roots_by_role
 
 CA_KEY_FILE = "ca.key"
 DEFAULT_DAYS = 825
@@ -109,7 +109,7 @@ def _as_before(directory: Path, name: str) -> Request:
     if not (directory / name).is_dir():
         raise InputError(f"there is no kit {directory / name} to renew")
     kit = Kit.read(directory / name)
-    return Request(name, kit.holder.role, tuple(hosts_of(kit.certificate)))
+    return Request(name, kit.holder.role, kit.certificate.hosts)
 
 
 def _action(folder: Path, request: Request, authority: Authority, renew: bool) -> Action:
@@ -122,13 +122,13 @@ def _action(folder: Path, request: Request, authority: Authority, renew: bool) -
         kit = Kit.read(folder)
     except InputError:
         raise InputError(f"{folder} exists, but is not a whole kit; {replace}") from None
-    if not issued_by(kit.certificate, authority.roots):
+    if kit.roots != roots_by_role(pem(*authority.roots)):
         raise InputError(f"the kit {folder} is from another CA; {replace}")
     if kit.holder.role != request.role:
         raise InputError(
             f"{folder} is a {kit.holder.role}'s kit; choose another name or, {replace}"
         )
-    if missing := [host for host in request.all_hosts if host not in hosts_of(kit.certificate)]:
+    if missing := [host for host in request.all_hosts if host not in kit.certificate.hosts]:
         raise InputError(f"the kit {folder} does not name {', '.join(missing)}; {replace}")
     return "kept"
 

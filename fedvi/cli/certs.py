@@ -7,7 +7,6 @@ import typer
 
 from fedvi.certs import CA_KEY_FILE, DEFAULT_DAYS, Request, make_kits
 from fedvi_common.errors import InputError
-from fedvi_common.wire.tls import hosts_of, out_of_date
 
 _SITE = "NAME[=HOST,...]"
 
@@ -48,8 +47,8 @@ def certs(
             "--worker clinic=10.0.0.7 --client analyst"
         )
     for action, kit in make_kits(directory, requests, renew or (), days):
-        until = f"valid until {kit.certificate.not_valid_after_utc:%Y-%m-%d}"
-        hosts = ", ".join(hosts_of(kit.certificate))
+        until = f"valid until {kit.certificate.end:%Y-%m-%d}"
+        hosts = ", ".join(kit.certificate.hosts)
         role = f"{kit.holder.role} at {hosts}" if hosts else kit.holder.role
-        print(f"{action} {kit.directory}: {role}; {out_of_date(kit.certificate) or until}")
+        print(f"{action} {kit.directory}: {role}; {kit.certificate.lapse() or until}")
     print(f"Give each site its own folder. Keep {directory / CA_KEY_FILE}: it can make any kit.")

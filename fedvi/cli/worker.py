@@ -15,6 +15,7 @@ from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import WORKER_PORT, listen_address
 from fedvi_common.wire.counting import MessageLog
 from fedvi_common.wire.listener import until_signalled
+from fedvi_common.wire.tls import Kit
 from fedvi_worker.worker import Worker
 
 
@@ -49,14 +50,9 @@ def worker(
     """Serve one shard until SIGTERM or Ctrl-C. Its rows never leave this process."""
     log_as_json("worker")
     with until_signalled(), ExitStack() as stack:
-        kit = None
-        if tls:
-            from fedvi_common.wire.tls import Kit  # a worker loads only what it needs
-
-            kit = Kit.load(tls)
         node = Worker(
             listen_address(listen, WORKER_PORT),
-            kit,
+            Kit.load(tls) if tls else None,
             insecure=insecure,
             allow=[name.strip() for names in allow or [] for name in names.split(",")],
             jacobian=not no_jacobian,

@@ -5,7 +5,7 @@ import pytest
 
 from fedvi.cli import main
 from fedvi_common.errors import InputError
-from fedvi_common.wire.tls import Kit, hosts_of, issued_by
+from fedvi_common.wire.tls import Kit
 
 SITES = ["--server=hub=Hub.example.org", "--worker=clinic=10.0.0.7,[fd00::7]", "--client=ana"]
 
@@ -34,7 +34,7 @@ def test_each_site_gets_its_role_its_hosts_and_a_private_key(certs, folder):
     kits = {name: Kit.load(folder / name) for name in ("hub", "clinic", "ana")}
     assert [kit.holder.role for kit in kits.values()] == ["server", "worker", "client"]
     hosts = ["clinic", "10.0.0.7", "fd00::7", "localhost", "127.0.0.1", "::1"]
-    assert hosts_of(kits["clinic"].certificate) == hosts
+    assert kits["clinic"].certificate.hosts == tuple(hosts)
     keys = {path: text for path, text in contents(folder).items() if b"PRIVATE KEY" in text}
     assert set(keys) == {folder / "ca.key", *(folder / name / "key.pem" for name in kits)}
     assert len(set(keys.values())) == 4
@@ -46,17 +46,17 @@ def test_running_again_changes_nothing_and_can_add_a_site(certs, folder):
     code, output = certs(*SITES, "--worker=late")
     assert (code, output.count("kept "), output.count("made ")) == (0, 3, 1)
     assert before.items() < contents(folder).items()
-    assert issued_by(Kit.load(folder / "late").certificate, Kit.load(folder / "hub").roots)
+    assert Kit.load(folder / "late").roots == Kit.load(folder / "hub").roots
 
 
 def test_renewing_keeps_the_role_and_hosts_unless_they_are_given(certs, folder):
     old = Kit.load(folder / "clinic")
     assert certs("--renew=clinic")[0] == 0
     new = Kit.load(folder / "clinic")
-    assert (new.holder, hosts_of(new.certificate)) == (old.holder, hosts_of(old.certificate))
-    assert new.key != old.key
+    assert (new.holder, new.certificate.hosts) == (old.holder, old.certificate.hosts)
+    assert new.key_pair != old.key_pair
     assert certs("--renew=clinic", "--worker=clinic=10.0.0.8")[0] == 0
-    assert "10.0.0.8" in hosts_of(Kit.load(folder / "clinic").certificate)
+    assert "10.0.0.8" in Kit.load(folder / "clinic").certificate.hosts
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_the_command_reports_a_taken_port_in_one_line(enter, shards):
 def test_a_worker_loads_no_heavy_library():
     script = "import sys, fedvi.cli.worker; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"pydantic", "scipy.linalg", "cryptography", "fedvi_server"} & set(loaded)
+    assert not {"pydantic", "matplotlib", "cryptography", "fedvi_server"} & set(loaded)
 
 
 def test_a_cluster_serves_each_shard_and_ends_with_its_context(shards):

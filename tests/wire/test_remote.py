@@ -172,3 +172,11 @@ def test_a_closed_connection_says_so(connect):
     connection.close()
     with pytest.raises(NodeError, match="closed"):
         node.ask("operator", Z)()
+
+
+def test_a_first_call_on_a_channel_that_was_just_closed_does_not_crash_the_process(connect):
+    connection = connect()
+    node = RemotePeer(connection).bind()
+    connection.channel.close()
+    with pytest.raises(ValueError, match="closed"):
+        node.ask("jvp", Z, Z)()

@@ -13,7 +13,6 @@ from fedvi_common.wire import probe
 from fedvi_common.wire.address import Address
 from fedvi_common.wire.listener import Listener
 from fedvi_common.wire.stubs import worker_pb2 as pb
-from fedvi_common.wire.tls import pem
 from fedvi_server.remote import Connection, RemotePeer
 from wire.name_server import NAME, name_server
 from wire.support import closed_port, refused, serving, stock_stub
@@ -35,7 +34,7 @@ def describe(address, kit):
 
 def credentials(trusting, showing):
     """As a stock client makes them, from the files."""
-    own = (showing.key, pem(showing.certificate)) if showing else ()
+    own = showing.key_pair if showing else ()
     return grpc.ssl_channel_credentials((trusting.directory / "ca.pem").read_bytes(), *own)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from fedvi_common.errors import InputError
 from fedvi_common.problems.site import Site
@@ -11,10 +11,8 @@ from fedvi_common.wire.counting import MessageLog, Meter, WorkerCounter
 from fedvi_common.wire.listener import Listener
 from fedvi_common.wire.roles import Holder
 from fedvi_common.wire.stubs.worker_pb2_grpc import add_WorkerServicer_to_server
+from fedvi_common.wire.tls import Kit
 from fedvi_worker.service import WorkerService
-
-if TYPE_CHECKING:
-    from fedvi_common.wire.tls import Kit
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +25,7 @@ class Worker:
     def __init__(
         self,
         address: Address,
-        kit: "Kit | None" = None,
+        kit: Kit | None = None,
         *,
         insecure: bool = False,
         allow: Collection[str] = (),

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
@@ -10,9 +9,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from fedvi_common.errors import InputError
 from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
-
-if TYPE_CHECKING:  # a process without TLS need not load cryptography
-    from fedvi_common.wire.tls import Kit
+from fedvi_common.wire.tls import Kit
 
 _OPTIONS = {
     "grpc.max_receive_message_length": limits.MAX_MESSAGE_BYTES,
@@ -40,7 +37,7 @@ class Endpoint:
 
     address: Address
     role: str
-    kit: "Kit | None" = None
+    kit: Kit | None = None
     insecure: bool = False
 
     def __post_init__(self) -> None:

@@ -4,7 +4,7 @@ import signal
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
@@ -16,9 +16,7 @@ from fedvi_common.wire.address import Address
 from fedvi_common.wire.gate import Gate
 from fedvi_common.wire.roles import Holder
 from fedvi_common.wire.threads import DaemonPool
-
-if TYPE_CHECKING:  # a process without TLS need not load cryptography
-    from fedvi_common.wire.tls import Kit
+from fedvi_common.wire.tls import Kit, caller_of
 
 # Room beyond the limit on calls, for health checks and for saying no.
 SPARE_CALLS = 256
@@ -49,7 +47,7 @@ class Listener:
         self,
         service: str,
         address: Address,
-        kit: "Kit | None",
+        kit: Kit | None,
         *,
         insecure: bool,
         refusal: Callable[[Holder], str | None],
@@ -62,7 +60,7 @@ class Listener:
                 f"without TLS, anyone who can reach {address} could call this process: give "
                 "--tls KIT (see `fedvi certs`), listen on 127.0.0.1, or give --insecure"
             )
-        gate = Gate(lambda context: refusal(kit.caller(context)) if kit else None, calls)
+        gate = Gate(lambda context: refusal(caller_of(context)) if kit else None, calls)
         self.server = grpc.server(
             DaemonPool(),  # type: ignore[arg-type]
             interceptors=[gate, *interceptors],
@@ -93,7 +91,7 @@ class Listener:
         for name in (health.OVERALL_HEALTH, self._service):
             self._health.set(name, status)
 
-    def _bind(self, address: Address, kit: "Kit | None") -> int:
+    def _bind(self, address: Address, kit: Kit | None) -> int:
         try:
             if kit is None:
                 return self.server.add_insecure_port(str(address))

@@ -9,14 +9,12 @@ import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from fedvi_common.wire.address import Address, as_ip
+from fedvi_common.wire.certificate import Certificate
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.limits import CONNECT_SECONDS
-
-if TYPE_CHECKING:
-    from fedvi_common.wire.tls import Kit
+from fedvi_common.wire.tls import Kit, ssl_context
 
 # What an HTTP/2 client says first: the preface and an empty SETTINGS frame.
 _GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])
@@ -93,26 +91,20 @@ def _greet_in_the_clear(endpoint: Endpoint) -> str:
         with _connect(endpoint.address) as connection:
             _greet(connection)
     except ConnectionError:
-        context = _context()
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE  # this only asks whether TLS is spoken
         with _handshake(endpoint.address, context):
             raise _Refusal("it requires TLS; give your kit with --tls") from None
     return "not in use at either end"
 
 
-def _greet_with_kit(endpoint: Endpoint, kit: "Kit") -> str:
-    from cryptography import x509
-
-    from fedvi_common.wire import tls
-
-    if lapse := tls.out_of_date(kit.certificate):
+def _greet_with_kit(endpoint: Endpoint, kit: Kit) -> str:
+    if lapse := kit.certificate.lapse():
         raise _Refusal(f"the certificate in {kit.directory} {lapse}")
-    context = _context()
-    context.load_verify_locations(cadata=tls.pem(*kit.roots).decode())
-    context.load_cert_chain(kit.directory / tls.CERT_FILE, kit.directory / tls.KEY_FILE)
-    with _refusals(kit), _handshake(endpoint.address, context) as connection:
-        certificate = x509.load_der_x509_certificate(connection.getpeercert(True) or b"")
-        holder, hosts = tls.holder_of(certificate), tls.hosts_of(certificate)
+    with _refusals(kit), _handshake(endpoint.address, ssl_context(kit.directory)) as connection:
+        certificate = Certificate.from_ssl(connection.getpeercert())
+        holder, hosts = certificate.holder, certificate.hosts
         if holder.role != endpoint.role:
             raise _Refusal(
                 f"it is the {holder.role} '{holder.name}', not a {endpoint.role}; check the address"
@@ -125,11 +117,11 @@ def _greet_with_kit(endpoint: Endpoint, kit: "Kit") -> str:
                 f"--{holder.role} {holder.name}={host}`"
             )
         _greet(connection)
-    return f"{holder.role} '{holder.name}', valid until {certificate.not_valid_after_utc:%Y-%m-%d}"
+    return f"{holder.role} '{holder.name}', valid until {certificate.end:%Y-%m-%d}"
 
 
 @contextmanager
-def _refusals(kit: "Kit") -> Iterator[None]:
+def _refusals(kit: Kit) -> Iterator[None]:
     """Name the TLS errors that are verdicts. A connection that merely breaks is none."""
     try:
         yield
@@ -150,18 +142,12 @@ def _refusals(kit: "Kit") -> Iterator[None]:
         raise
 
 
-def _context() -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname = False  # checked by hand, to show the names that there are
-    context.set_alpn_protocols(["h2"])
-    return context
-
-
 def _connect(address: Address) -> socket.socket:
     return socket.create_connection((address.host, address.port), CONNECT_SECONDS)
 
 
 def _handshake(address: Address, context: ssl.SSLContext) -> ssl.SSLSocket:
+    context.set_alpn_protocols(["h2"])
     with _connect(address) as connection:
         return context.wrap_socket(connection, server_hostname=address.host)
 

@@ -10,6 +10,7 @@ import grpc
 from fedvi_common.errors import FedviError
 from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint, is_serving
+from fedvi_common.wire.tls import Kit
 
 
 def complaint(address: str, kit_directory: str | None = None) -> str | None:
@@ -26,8 +27,6 @@ def _endpoint(text: str, kit_directory: str | None) -> Endpoint:
     address = dial_address(text, WORKER_PORT)
     if kit_directory is None:
         return Endpoint(address, "worker", insecure=True)
-    from fedvi_common.wire.tls import Kit
-
     kit = Kit.load(kit_directory)
     return Endpoint(address, kit.holder.role, kit)
 

@@ -3,38 +3,41 @@
 ca.pem holds one root certificate per role, and each site's certificate is issued by the root of
 its role. gRPC shows a caller nothing of the certificate at the far end, so a caller checks the
 role by trusting only that role's root.
+
+Kits are read with the standard library, since `cryptography` would add 11 MiB to every worker.
 """
 
-import functools
+import re
+import ssl
+from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 
 import grpc
-from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
-from cryptography.x509.oid import NameOID
 
 from fedvi_common.errors import InputError
+from fedvi_common.wire.certificate import Certificate
 from fedvi_common.wire.roles import ROLES, Holder
 
 CA_FILE, CERT_FILE, KEY_FILE = "ca.pem", "cert.pem", "key.pem"
+
+_PEM = re.compile(rb"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
+_NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME
 
 
 @dataclass(frozen=True)
 class Kit:
     directory: Path
-    roots: tuple[x509.Certificate, ...]
-    certificate: x509.Certificate
-    key: bytes = field(repr=False)
+    certificate: Certificate
+    roots: dict[str, bytes] = field(repr=False)  # by role
+    key_pair: tuple[bytes, bytes] = field(repr=False)  # key.pem and cert.pem
 
     @classmethod
     def load(cls, directory: str | Path) -> Self:
         """Read a kit that is whole and valid today, or say what is wrong with it."""
         kit = cls.read(directory)
-        if lapse := out_of_date(kit.certificate):
+        if lapse := kit.certificate.lapse():
             raise InputError(f"the certificate in {directory} {lapse}")
         return kit
 
@@ -44,20 +47,18 @@ class Kit:
         folder = Path(directory)
         ca, cert, key = (_contents(folder, name) for name in (CA_FILE, CERT_FILE, KEY_FILE))
         try:
-            roots = tuple(x509.load_pem_x509_certificates(ca))
-            certificate = x509.load_pem_x509_certificate(cert)
-            public_key = load_pem_private_key(key, password=None).public_key()
-        except (ValueError, TypeError, UnsupportedAlgorithm):
-            raise InputError(f"a file in the kit {folder} is damaged; copy the kit again") from None
-        if public_key != certificate.public_key() or not issued_by(certificate, roots):
-            raise InputError(f"the files in {folder} are from different kits; copy the kit again")
-        if {holder_of(root).role for root in roots} != set(ROLES):
+            certificate, roots = _try_out(folder), roots_by_role(ca)
+        except (ssl.SSLError, ValueError):
+            raise InputError(
+                f"the files in {folder} are damaged, or from different kits; copy the kit again"
+            ) from None
+        if set(roots) != set(ROLES):
             raise InputError(f"{folder / CA_FILE} lacks a role; make kits with `fedvi certs`")
-        return cls(folder, roots, certificate, key)
+        return cls(folder, certificate, roots, (key, cert))
 
     @property
     def holder(self) -> Holder:
-        return holder_of(self.certificate)
+        return self.certificate.holder
 
     def require_role(self, role: str) -> None:
         if self.holder.role != role:
@@ -68,69 +69,53 @@ class Kit:
 
     def channel_credentials(self, role: str) -> grpc.ChannelCredentials:
         """For dialling a process that must have this role."""
-        trusted = [root for root in self.roots if holder_of(root).role == role]
-        return grpc.ssl_channel_credentials(pem(*trusted), self.key, pem(self.certificate))
+        return grpc.ssl_channel_credentials(self.roots[role], *self.key_pair)
 
     def server_credentials(self) -> grpc.ServerCredentials:
         """Admits every role, so that a caller of the wrong one can be told so."""
-        own = [(self.key, pem(self.certificate))]
-        return grpc.ssl_server_credentials(own, pem(*self.roots), require_client_auth=True)
-
-    @staticmethod
-    def caller(context: grpc.ServicerContext) -> Holder:
-        """The holder of the certificate that TLS has verified for this call."""
-        return _holder_of_pem(next(iter(context.auth_context()["x509_pem_cert"])))
+        everyone = b"".join(self.roots.values())
+        return grpc.ssl_server_credentials([self.key_pair], everyone, require_client_auth=True)
 
 
-def pem(*certificates: x509.Certificate) -> bytes:
-    return b"".join(certificate.public_bytes(Encoding.PEM) for certificate in certificates)
+def caller_of(context: grpc.ServicerContext) -> Holder:
+    """The holder of the certificate that TLS has verified for this call."""
+    (subject,) = context.auth_context()["x509_subject"]
+    match = re.fullmatch(r"CN=([^,]+),OU=([^,]+)", subject.decode())
+    return Holder(*match.groups()) if match else Holder(subject.decode(), "stranger")
 
 
-def holder_of(certificate: x509.Certificate) -> Holder:
-    def attribute(name: x509.Name, oid: x509.ObjectIdentifier) -> str:
-        return "".join(str(found.value) for found in name.get_attributes_for_oid(oid))
-
-    return Holder(
-        attribute(certificate.subject, NameOID.COMMON_NAME),
-        attribute(certificate.issuer, NameOID.ORGANIZATIONAL_UNIT_NAME),
-    )
-
-
-def hosts_of(certificate: x509.Certificate) -> list[str]:
-    """The names and IP addresses under which its holder may be dialled."""
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
-    except x509.ExtensionNotFound:
-        return []
-    return [str(name.value) for name in names.value]
+def roots_by_role(bundle: bytes) -> dict[str, bytes]:
+    roots = {}
+    for root in _PEM.findall(bundle):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.load_verify_locations(cadata=root.decode())
+        for fields in context.get_ca_certs():
+            roots[Certificate.from_ssl(fields).holder.role] = root + b"\n"
+    return roots
 
 
-def issued_by(certificate: x509.Certificate, roots: tuple[x509.Certificate, ...]) -> bool:
-    for root in roots:
-        try:
-            certificate.verify_directly_issued_by(root)
-        except (ValueError, TypeError, InvalidSignature):
-            continue
-        return True
-    return False
+def ssl_context(folder: Path, protocol: int = ssl.PROTOCOL_TLS_CLIENT) -> ssl.SSLContext:
+    """Shows the kit in `folder`, and requires a certificate from its CA, of any role and name."""
+    context = ssl.SSLContext(protocol)
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.load_verify_locations(folder / CA_FILE)
+    context.load_cert_chain(folder / CERT_FILE, folder / KEY_FILE, password="")
+    return context
 
 
-def out_of_date(certificate: x509.Certificate) -> str | None:
-    """Why the certificate is not valid now, as the end of a sentence about it."""
-    now = datetime.now(UTC)
-    if now > certificate.not_valid_after_utc:
-        return (
-            f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}; renew it with "
-            f"`fedvi certs DIR --renew {holder_of(certificate).name}` and copy the kit again"
-        )
-    if now < certificate.not_valid_before_utc:
-        return f"is not valid before {certificate.not_valid_before_utc:%Y-%m-%d}; check the clock"
-    return None
-
-
-@functools.lru_cache(maxsize=64)
-def _holder_of_pem(certificate: bytes) -> Holder:
-    return holder_of(x509.load_pem_x509_certificate(certificate))
+def _try_out(folder: Path) -> Certificate:
+    """Let the kit shake hands with itself in memory: only files that belong together can."""
+    dialling, listening = ssl_context(folder), ssl_context(folder, ssl.PROTOCOL_TLS_SERVER)
+    dialling.verify_mode = ssl.CERT_NONE  # a client's certificate is not made for listening
+    listening.verify_flags |= _NO_CHECK_TIME
+    there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client = dialling.wrap_bio(back, there)
+    server = listening.wrap_bio(there, back, server_side=True)
+    for end in (client, server) * 3:
+        with suppress(ssl.SSLWantReadError):
+            end.do_handshake()
+    return Certificate.from_ssl(server.getpeercert())
 
 
 def _contents(folder: Path, name: str) -> bytes:

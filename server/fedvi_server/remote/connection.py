@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import Self, TypeVar
 
 import grpc
 
@@ -17,10 +17,8 @@ from fedvi_common.wire.preflight import obstacle
 from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
 from fedvi_common.wire.threads import DaemonPool
+from fedvi_common.wire.tls import Kit
 from fedvi_server.remote import statuses
-
-if TYPE_CHECKING:
-    from fedvi_common.wire.tls import Kit
 
 T = TypeVar("T")
 
@@ -43,7 +41,7 @@ class Connection:
     def __init__(
         self,
         address: str,
-        kit: "Kit | None" = None,
+        kit: Kit | None = None,
         *,
         insecure: bool = False,
         name: str | None = None,

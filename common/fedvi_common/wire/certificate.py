@@ -1,0 +1,41 @@
+"""What a certificate says about its holder."""
+
+import ssl
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Self
+
+from fedvi_common.wire.address import as_ip
+from fedvi_common.wire.roles import Holder
+
+
+@dataclass(frozen=True)
+class Certificate:
+    holder: Holder
+    hosts: tuple[str, ...]  # the names and IP addresses under which the holder may be dialled
+    start: datetime
+    end: datetime
+
+    @classmethod
+    def from_ssl(cls, fields: Any) -> Self:
+        """From the dictionary in which the ssl module shows a certificate."""
+        subject = dict(pair for part in fields["subject"] for pair in part)
+        holder = Holder(subject.get("commonName", ""), subject.get("organizationalUnitName", ""))
+        hosts = (host.strip() for _, host in fields.get("subjectAltName", ()))
+        start, end = (
+            datetime.fromtimestamp(ssl.cert_time_to_seconds(fields[name]), UTC)
+            for name in ("notBefore", "notAfter")
+        )
+        return cls(holder, tuple(str(as_ip(host) or host) for host in hosts), start, end)
+
+    def lapse(self) -> str | None:
+        """Why it is not valid now, as the end of a sentence about it."""
+        now = datetime.now(UTC)
+        if now > self.end:
+            return (
+                f"expired on {self.end:%Y-%m-%d}; renew it with "
+                f"`fedvi certs DIR --renew {self.holder.name}` and copy the kit again"
+            )
+        if now < self.start:
+            return f"is not valid before {self.start:%Y-%m-%d}; check the clock"
+        return None
