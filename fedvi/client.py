@@ -3,11 +3,11 @@
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import grpc
 
@@ -25,8 +25,6 @@ from fedvi_common.wire.tls import Kit
 from fedvi_server.jobs.results import unpack
 from fedvi_server.result import Result
 
-T = TypeVar("T")
-
 DEFAULT_SERVER = f"127.0.0.1:{SERVER_PORT}"
 
 _CALL_SECONDS = 60
@@ -34,6 +32,8 @@ _RESULT_SECONDS = 3600
 _RETRY_SECONDS = 0.25
 # A server that was answering has time to load its shard again.
 _RESTART_SECONDS = 60
+
+_ACTIVE = ("queued", "running")
 
 _Code = grpc.StatusCode
 _BAD_REQUEST = (
@@ -95,8 +95,8 @@ class Client:
         kit = Kit.load(Path(tls)) if tls else None
         self._endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", kit, insecure)
         self._wait = wait
-        self._channel = self._endpoint.open()
-        self._stub = ServerStub(self._channel)
+        self._closed = False
+        self._connect()
 
     def __enter__(self) -> Self:
         return self
@@ -105,6 +105,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        self._closed = True
         self._channel.close()
 
     def submit(
@@ -128,16 +129,16 @@ class Client:
         settings = {name.replace("_", "-"): text for name, text in _texts(options).items()}
         spec = pb.JobSpec(problem=problem_to_proto(asked), settings=settings)
         request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
-        return _job(self._call(self._stub.SubmitJob, request))
+        return _job(self._call("SubmitJob", request))
 
     def job(self, id: str) -> Job:
-        return _job(self._call(self._stub.GetJob, pb.JobRequest(id=id)))
+        return _job(self._call("GetJob", pb.JobRequest(id=id)))
 
     def jobs(self) -> Iterator[Job]:
         """All jobs, newest first, fetched a page at a time."""
         request = pb.ListJobsRequest()
         while True:
-            page = self._call(self._stub.ListJobs, request)
+            page = self._call("ListJobs", request)
             yield from map(_job, page.jobs)
             if not page.next_page_token:
                 return
@@ -157,41 +158,57 @@ class Client:
             except grpc.RpcError as error:
                 if answered:
                     deadline = time.monotonic() + max(self._wait, _RESTART_SECONDS)
-                self._pause_or_raise(error, deadline)
+                if error.code() != _Code.RESOURCE_EXHAUSTED:
+                    self._pause_or_raise(error, deadline)
+                    continue
+                yield (job := self.job(id))  # the server has its fill of watchers, so poll
+                if job.state not in _ACTIVE:
+                    return
+                deadline = time.monotonic() + max(self._wait, _RESTART_SECONDS)
+                time.sleep(_RETRY_SECONDS)
             finally:
                 stream.cancel()
 
     def cancel(self, id: str) -> Job:
         """Ask a job to stop. It may still be running when this returns."""
-        return _job(self._call(self._stub.CancelJob, pb.JobRequest(id=id)))
+        return _job(self._call("CancelJob", pb.JobRequest(id=id)))
 
     def resume(self, id: str) -> Job:
         """Continue a stopped or cancelled job from its checkpoint."""
-        return _job(self._call(self._stub.ResumeJob, pb.JobRequest(id=id)))
+        return _job(self._call("ResumeJob", pb.JobRequest(id=id)))
 
     def result(self, id: str) -> Result:
         """Wait for the job to end. If it has no result, raise the reason."""
         job = self.job(id)
-        if job.state in ("queued", "running"):
+        if job.state in _ACTIVE:
             job = deque(self.watch(id), maxlen=1)[0]
         return fetch(self, job)[0]
 
     def nodes(self) -> list[NodeStatus]:
         """The server and then its workers, each asked just now."""
-        nodes = self._call(self._stub.ListNodes, pb.ListNodesRequest()).nodes
+        nodes = self._call("ListNodes", pb.ListNodesRequest()).nodes
         return [NodeStatus(n.address, n.serving, n.detail, n.identity, n.rows) for n in nodes]
 
-    def _call(self, rpc: Callable[..., T], request: object, timeout: float = _CALL_SECONDS) -> T:
+    def _call(self, method: str, request: object) -> Any:
+        """The reply, or the list of them if the method streams."""
+        timeout = _RESULT_SECONDS if method == "GetResult" else _CALL_SECONDS
         deadline = time.monotonic() + self._wait
         while True:
             try:
-                return rpc(request, timeout=timeout)
+                reply = getattr(self._stub, method)(request, timeout=timeout)
+                return list(reply) if isinstance(reply, Iterator) else reply
             except grpc.RpcError as error:
                 self._pause_or_raise(error, deadline)
+
+    def _connect(self) -> None:
+        self._channel = self._endpoint.open()
+        self._stub = ServerStub(self._channel)
 
     def _pause_or_raise(self, error: grpc.RpcError, deadline: float) -> None:
         code, details = error.code(), error.details() or ""
         server = f"the server at {self._endpoint.address}"
+        if self._closed:
+            raise Cancelled("the client was closed") from None
         if code in _BAD_REQUEST:
             raise InputError(details) from None
         if code in (_Code.UNAVAILABLE, _Code.CANCELLED):
@@ -199,6 +216,8 @@ class Client:
             if (step and step.lasting) or time.monotonic() >= deadline:
                 reason = f"{step.name}: {step.detail}" if step else details
                 raise NodeError(f"cannot reach {server}. {reason}") from None
+            # After a failed look-up of the name, the old channel would back off for minutes.
+            self._connect()
         elif code == _Code.UNIMPLEMENTED:
             raise NodeError(f"{server} has no job service; is it a worker?") from None
         elif BUSY not in details or time.monotonic() >= deadline:
@@ -209,11 +228,7 @@ class Client:
 def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
     """A job's result and its model, or the reason that it has none."""
     if job.status:
-
-        def download(request: pb.JobRequest, timeout: float) -> list[pb.ResultPart]:
-            return list(client._stub.GetResult(request, timeout=timeout))
-
-        return unpack(client._call(download, pb.JobRequest(id=job.id), _RESULT_SECONDS))
+        return unpack(client._call("GetResult", pb.JobRequest(id=job.id)))
     again = f"continue it with `fedvi submit --resume {job.id}`"
     if job.state == "stopped":
         raise NodeError(f"job {job.id} stopped: {job.message.rstrip('.')}. It is saved; {again}.")

@@ -23,7 +23,7 @@ _SMALLEST_GAP = 1e-16
 
 def console(stderr: bool = False) -> Console:
     """Names and messages come from users, so none is read as markup. Logs get whole lines."""
-    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 200
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
@@ -86,16 +86,18 @@ def count(number: int, noun: str) -> str:
 def print_result(result: Result, out: Console) -> None:
     style = "bold green" if result.status == "converged" else "bold yellow"
     out.print(Text.assemble((result.status, style), f": {result.message}"))
-    facts = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
     nodes = count(result.nodes, "node")
-    facts.add_row("method", f"{result.method}, {nodes}, dimension {result.dimension:,}")
     work = count(result.iterations, "iteration"), count(result.ledger.total.rounds, "round")
-    facts.add_row("work", f"{', '.join(work)}, {result.seconds:.2f} s")
     shown = ", ".join(f"{value:.6g}" for value in result.solution[:4])
-    facts.add_row("solution", f"[{shown}{', ...' if result.dimension > 4 else ''}]")
+    facts = {
+        "method": f"{result.method}, {nodes}, dimension {result.dimension:,}",
+        "work": f"{', '.join(work)}, {result.seconds:.2f} s",
+        "solution": f"[{shown}{', ...' if result.dimension > 4 else ''}]",
+    }
+    for name, fact in facts.items():
+        out.print(Text.assemble((f"{name:10}", "dim"), fact))
     for warning in result.warnings:
-        facts.add_row("warning", Text(warning, "yellow"))
-    out.print(facts)
+        out.print(f"{'warning':10}{warning}", style="yellow")
     out.print()
     print_ledger(result, out)
 

@@ -3,7 +3,6 @@
 Each file carries its format's version, and is replaced whole or not at all.
 """
 
-import fcntl
 import json
 import os
 import shlex
@@ -18,6 +17,7 @@ from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError
 from fedvi_common.problems.spec import Json, Problem
 from fedvi_server.checkpoint import Checkpoint
+from fedvi_server.folder_lock import locked
 from fedvi_server.result import Result
 from fedvi_server.strict_json import strict_json
 
@@ -110,7 +110,8 @@ class RunFolder:
                     os.fsync(file.fileno())
             for name, draft in drafts.items():
                 draft.replace(self._root / name)
-            os.fsync(self._descriptor)
+            with suppress(OSError):  # not every file system can sync a folder
+                os.fsync(self._descriptor)
         except OSError as error:
             raise SaveError(f"cannot save {self.path / name}: {error.strerror}") from None
         finally:
@@ -158,23 +159,14 @@ def _refuse_another_run(folder: RunFolder) -> None:
         other_way = f", or continue it with {resume_command(folder.path)}" if resumable else ""
         raise InputError(f"{folder.path} already holds a run; choose another --out{other_way}")
     if folder.has(OPTIONS_FILE):
-        folder.options(dict)  # ours, from a run that never began, or else refused
+        folder.options(dict)  # refuses a file that is not ours
+        (folder.path / OPTIONS_FILE).unlink()  # that run never began, so nothing is lost
 
 
 @contextmanager
 def _locked(path: Path) -> Iterator[RunFolder]:
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"cannot open {path}: {error.strerror}") from None
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another run is using {path}; choose another --out") from None
+    with locked(path, f"another run is using {path}; choose another --out") as descriptor:
         yield RunFolder(path, descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _read(path: Path) -> bytes:

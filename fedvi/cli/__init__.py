@@ -3,16 +3,16 @@
 Only the command that is run gets imported, which keeps a worker small.
 """
 
-import functools
 import importlib
 import os
 import sys
-from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, NoReturn
 
 import typer
 
-from fedvi_common.errors import FedviError
+from fedvi_common.errors import FedviError, InputError
 
 COMMANDS = {
     "Solve": {
@@ -48,15 +48,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     name = arguments[0]
-    if any(name in group for group in COMMANDS.values()):
-        command_app(name)(arguments[1:], prog_name=f"fedvi {name}")
-    else:
+    if not any(name in group for group in COMMANDS.values()):
         _overview()(arguments, prog_name="fedvi")
+    with _failures_as_exits():
+        command_app(name)(arguments[1:], prog_name=f"fedvi {name}")
 
 
 def command_app(name: str) -> typer.Typer:
     app = _app()
-    app.command()(_reporting(getattr(importlib.import_module(f"fedvi.cli.{name}"), name)))
+    command = getattr(importlib.import_module(f"fedvi.cli.{name}"), name)
+    app.command()(_failures_as_exits()(command))  # here too, or typer takes Ctrl-C for itself
     return app
 
 
@@ -69,21 +70,26 @@ def _app() -> typer.Typer:
     )
 
 
-def _reporting(command: Callable[..., None]) -> Callable[..., None]:
+@contextmanager
+def _failures_as_exits() -> Iterator[None]:
     """Turn each failure that a user can act on into its message and its exit code."""
+    try:
+        yield
+    except FedviError as error:
+        _exit(str(error), error.exit_code)
+    except KeyboardInterrupt as interrupt:
+        _exit(str(interrupt) or "cancelled", FedviError.exit_code)
+    except MemoryError:
+        _exit("out of memory; use fewer nodes on this machine, or smaller shards", 1)
+    except BrokenPipeError:
+        raise  # the reader has left, as `head` does; typer ends quietly
+    except OSError as error:
+        _exit(str(error), InputError.exit_code)
 
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        try:
-            command(**options)
-        except FedviError as error:
-            print(f"fedvi: {error}", file=sys.stderr)
-            raise typer.Exit(error.exit_code) from None
-        except KeyboardInterrupt as interrupt:
-            print(f"fedvi: {str(interrupt) or 'cancelled'}", file=sys.stderr)
-            raise typer.Exit(1) from None
 
-    return run
+def _exit(message: str, code: int) -> NoReturn:
+    print(f"fedvi: {message}", file=sys.stderr)
+    raise SystemExit(code) from None
 
 
 def _overview() -> typer.Typer:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fedvi.check_operator import check_operator
-from fedvi.cli.client_options import node_finding
+from fedvi.cli.client_options import node_findings
 from fedvi.cli.cluster import load_kit
 from fedvi.cli.options import AsJson, Insecure, Tls
 from fedvi.cli.problem_options import with_requested_problem
@@ -85,7 +85,7 @@ def _check_server(address: str, tls: Path | None, insecure: bool) -> list[Findin
     if all(finding.ok for finding in findings):
         try:
             with Client(address, tls=tls, insecure=insecure) as client:
-                findings += map(node_finding, client.nodes())
+                findings += node_findings(client.nodes())
         except NodeError as error:
             findings.append(Finding("jobs", False, str(error)))
     return findings

@@ -1,6 +1,7 @@
 """What the commands that talk to a server share."""
 
 import inspect
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -57,6 +58,13 @@ def job_json(job: Job) -> Json:
     return {**vars(job), "submitted": job.submitted.isoformat(timespec="seconds")}
 
 
-def node_finding(node: NodeStatus) -> Finding:
-    shard = f"{count(node.rows, 'row')}, shard {node.identity[:12]}"
-    return Finding(node.address, node.serving, shard if node.serving else node.detail)
+def node_findings(nodes: Iterable[NodeStatus]) -> Iterator[Finding]:
+    holders: dict[str, str] = {}
+    for node in nodes:
+        if not node.identity or not node.serving:
+            yield Finding(node.address, node.serving, node.detail)
+        elif (first := holders.setdefault(node.identity, node.address)) != node.address:
+            yield Finding(node.address, False, f"it holds the same shard as {first}; list only one")
+        else:
+            shard = f"{count(node.rows, 'row')}, shard {node.identity[:12]}"
+            yield Finding(node.address, True, shard)

@@ -1,5 +1,6 @@
 """From a plan to its nodes: in this process, in local worker processes, or already running."""
 
+import os
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,8 @@ from fedvi_common.wire.tls import Kit
 from fedvi_server.instance import Instance, assemble
 from fedvi_server.nodes import LocalPeer, Peer
 from fedvi_server.remote import Connection, RemotePeer
+
+_WORKER_BYTES = 50 * 2**20  # an idle worker's memory, less what it shares with the others
 
 
 @dataclass(frozen=True)
@@ -59,11 +62,22 @@ def _nodes(plan: Plan, stack: ExitStack) -> tuple[Site, Sequence[Site | Connecti
     site = Site(own, problem)
     if layout.transport == "inprocess":
         return site, [Site(shard, problem) for shard in others]
-    paths = plan.shards
-    if pieces:
-        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fedvi-"))
+    _require_memory(len(others))
+    if not pieces:
+        return site, stack.enter_context(local_workers(plan.shards[1:], problem))
+    # The copies go as soon as the workers have read them, so that even a kill leaves none behind.
+    with tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
         paths = [str(path) for path in write_shards(pieces, Path(folder))]
-    return site, stack.enter_context(local_workers(paths[1:], problem))
+        return site, stack.enter_context(local_workers(paths[1:], problem))
+
+
+def _require_memory(workers: int) -> None:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if workers * _WORKER_BYTES > memory:
+        raise InputError(
+            f"{workers} worker processes do not fit in this machine's {memory / 2**30:.0f} GiB; "
+            "use fewer nodes, or --transport inprocess"
+        )
 
 
 def split_file(path: str, problem: Problem, layout: Layout) -> list[Shard]:

@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, Self, TypeVar
 
+from google.protobuf.json_format import MessageToDict
 from pydantic import Field
 
 from fedvi.cli.options import flag
 from fedvi.cli.problem_options import problem_arguments
 from fedvi.cli.solver_options import Given
-from fedvi_common.data import DataOptions
 from fedvi_common.errors import InputError
 from fedvi_common.problems.catalogue import family_of, is_generated, shares, takes_rows
-from fedvi_common.problems.spec import Json, Problem
+from fedvi_common.problems.spec import DEFAULT_PROBLEM, Json, Problem
+from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
+from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_server.settings import Settings, Validated
 
 GENERATED_NODES = 8
@@ -62,6 +64,7 @@ class Plan:
         tls: Path | None = None,
         insecure: bool = False,
     ) -> Self:
+        problem = replace(problem, name=problem.name or DEFAULT_PROBLEM)
         nodes = Layout.parse(layout)
         if is_generated(problem.name):
             default = len(nodes.worker) + 1 if nodes.worker else GENERATED_NODES
@@ -141,16 +144,17 @@ class Plan:
     def to_json(self) -> Json:
         return {
             **vars(self),
-            "problem": {**vars(self.problem), "data": self.problem.data.to_json()},
+            "problem": MessageToDict(
+                problem_to_proto(self.problem), preserving_proto_field_name=True
+            ),
             "settings": self.settings.model_dump(),
             "layout": self.layout.model_dump(),
         }
 
     @classmethod
     def from_json(cls, data: Json) -> Self:
-        problem = {**data["problem"], "data": DataOptions.from_json(data["problem"]["data"])}
         parts: Json = {
-            "problem": Problem(**problem),
+            "problem": problem_from_proto(pb.Problem(**data["problem"])),
             "settings": Settings.parse(data["settings"]),
             "layout": Layout.parse(data["layout"]),
         }
@@ -171,6 +175,7 @@ def _updated(saved: V, given: Given) -> V:
 
 
 def _refuse_another_problem(saved: Problem, given: Problem) -> None:
-    if not set(problem_arguments(given)) <= set(problem_arguments(saved)):
+    repeated = set(problem_arguments(replace(given, name=saved.name)))
+    if given.name not in ("", saved.name) or not repeated <= set(problem_arguments(saved)):
         options = " ".join(problem_arguments(saved)) or "the default options"
         raise InputError(f"the problem cannot change on --resume; this run has {options}")

@@ -41,8 +41,8 @@ def _members(default_name: str) -> list[inspect.Parameter]:
             default_name,
             metavar="NAME",
             help="robust-logistic, worst-group, affine, cubic-bilinear, controlled-similarity, "
-            "or module:factory.",
-            show_default=bool(default_name) or "the server's",
+            "or module:factory. Default: the first, unless a server or a saved run has its own.",
+            show_default=False,
         ),
         problem_option(
             "param", list[str] | None, metavar="NAME=VALUE", help="A parameter of the problem."
@@ -120,5 +120,5 @@ def problem_arguments(problem: Problem) -> list[str]:
 
 # Each gives a command the options above, and hands it their sum as `problem: Problem`.
 with_problem = option_group("problem", _members(DEFAULT_PROBLEM), _build)
-# In a request, an empty name leaves the choice to the server.
+# With no --problem the name is empty, which leaves the choice to a server or a saved run.
 with_requested_problem = option_group("problem", _members(""), _build)

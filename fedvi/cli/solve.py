@@ -11,7 +11,7 @@ from fedvi.cli.interrupt import handling_signals, interrupt, polite_interrupts
 from fedvi.cli.options import AsJson, Insecure, MessageLogPath, Out, Tls
 from fedvi.cli.outcome import deliver
 from fedvi.cli.plan import Layout, Plan
-from fedvi.cli.problem_options import with_problem
+from fedvi.cli.problem_options import with_requested_problem
 from fedvi.cli.solver_options import Given, options_of, with_settings
 from fedvi.display import live_progress, note
 from fedvi.runs import RunFolder, SaveError, model_json, new_run, resume_command, saved_run
@@ -24,7 +24,7 @@ from fedvi_server.result import Progress, Result
 
 
 @with_settings
-@with_problem
+@with_requested_problem
 @options_of(Layout, "layout", "Nodes")
 def solve(
     problem: Problem,

@@ -28,8 +28,8 @@ from fedvi_server.settings import Settings
 
 log = logging.getLogger(__name__)
 
-# A cancelled job gets this long to finish its iteration, which leaves it with a result.
-CANCEL_GRACE_SECONDS = 1
+# A job that is told to stop gets this long to finish its iteration before it is broken off.
+GRACE_SECONDS = 1
 
 
 @dataclass(eq=False)
@@ -38,12 +38,22 @@ class Run:
 
     job: Job
     cancelled: bool = False
+    suspended: bool = False  # the server is stopping
     break_off: threading.Event = field(default_factory=threading.Event)
 
     def cancel(self) -> None:
         if not self.cancelled:
             self.cancelled = True
-            threading.Timer(CANCEL_GRACE_SECONDS, self.break_off.set).start()
+            self._break_off_soon()
+
+    def suspend(self) -> None:
+        self.suspended = True
+        self._break_off_soon()
+
+    def _break_off_soon(self) -> None:
+        timer = threading.Timer(GRACE_SECONDS, self.break_off.set)
+        timer.daemon = True
+        timer.start()
 
 
 def changed(job: Job, **values: Any) -> Job:
@@ -64,11 +74,13 @@ class Executor:
     message_log: MessageLog | None = None
 
     def execute(self, run: Run, slot: int) -> tuple[Job, ResultPart | None]:
-        """The job as it ended, and its result. A job that was broken off is QUEUED again."""
+        """The job as it ended, and its result. A suspended job is QUEUED again."""
         saved = None
         try:
             saved = self.store.checkpoint(run.job.id)
             result, model = self._solve(run, slot, saved)
+            if result.status == "cancelled" and not run.cancelled:
+                raise Cancelled
             state = Job.CANCELLED if result.status == "cancelled" else Job.FINISHED
             outcome = {"status": result.status, "message": result.message}
             job = changed(run.job, state=state, **outcome)
@@ -106,9 +118,7 @@ class Executor:
 
         def watch(progress: Progress) -> bool:
             report(_figures(progress))
-            if run.break_off.is_set() and not run.cancelled:
-                raise Cancelled
-            return run.cancelled
+            return run.cancelled or run.suspended
 
         def save(checkpoint: Checkpoint) -> None:
             self.store.save_checkpoint(run.job, problem_digest, checkpoint.to_bytes())

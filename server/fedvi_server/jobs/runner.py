@@ -58,7 +58,7 @@ class Runner:
         with self._changed:
             self._stopping = True
             for run in self._active.values():
-                run.break_off.set()
+                run.suspend()
             self._changed.notify_all()
         deadline = time.monotonic() + STOP_SECONDS
         for thread in self._threads:

@@ -1,7 +1,5 @@
 """Jobs, checkpoints and results in SQLite. Each write is one transaction, synced to disk."""
 
-import fcntl
-import os
 import sqlite3
 import threading
 import zlib
@@ -12,6 +10,7 @@ from typing import Any
 
 from fedvi_common.errors import InputError
 from fedvi_common.wire.stubs.server_pb2 import Job, ResultPart
+from fedvi_server.folder_lock import locked
 from fedvi_server.jobs.errors import Damaged, Full, NoSuchJob
 
 SCHEMA_VERSION = 1
@@ -44,8 +43,13 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.path = folder / "jobs.sqlite"
         self._lock = threading.Lock()
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot use {folder} as --state: {error.strerror}") from None
         with ExitStack() as opened:
-            opened.callback(os.close, _claim(folder))
+            taken = f"another server uses {folder}; give each its own --state"
+            opened.enter_context(locked(folder, taken))
             try:
                 with self._explained():
                     self._database = sqlite3.connect(self.path, check_same_thread=False)
@@ -175,21 +179,6 @@ _CANNOT_WRITE = {
 }
 
 
-def _claim(folder: Path) -> int:
-    """Lock the folder until the descriptor closes, which it also does when the process dies."""
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"cannot use {folder} as --state: {error.strerror}") from None
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(descriptor)
-        raise InputError(f"another server uses {folder}; give each its own --state") from None
-    return descriptor
-
-
 def _seal(message: Job | ResultPart) -> bytes:
     """SQLite checks its structure but not its contents, so each record carries a checksum."""
     data = message.SerializeToString()
@@ -197,5 +186,6 @@ def _seal(message: Job | ResultPart) -> bytes:
 
 
 def _unseal(sealed: object) -> bytes | None:
-    intact = isinstance(sealed, bytes) and zlib.crc32(sealed[4:]).to_bytes(4) == sealed[:4]
-    return sealed[4:] if intact and isinstance(sealed, bytes) else None
+    if isinstance(sealed, bytes) and zlib.crc32(sealed[4:]).to_bytes(4) == sealed[:4]:
+        return sealed[4:]
+    return None
