@@ -147,6 +147,10 @@ def test_a_header_is_told_from_data_or_asked_about(file, text, header):
     assert rows == [text.count("\n") - 1, text.count("\n")]
 
 
+def test_a_line_that_holds_the_name_of_the_label_column_is_the_header(file):
+    assert read_shard(file("colour,ripe\nred,yes\n"), DataOptions(label="ripe")).header
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -229,6 +233,11 @@ def test_no_request_gets_names_or_measurements_into_a_summary(file, asked):
     assert "61.25" not in json.dumps(summary)
     with pytest.raises(InputError, match=r"identifier|too many"):
         agree({"node": summary}, asked)
+
+
+def test_names_that_recur_a_few_times_are_still_identifiers(federate):
+    with pytest.raises(InputError, match="column 'name' looks like an identifier"):
+        federate("name,y\n" + "".join(f"patient-{n // 2},{n % 2}\n" for n in range(600)))
 
 
 def test_what_the_owner_ignores_is_out_of_every_requests_reach(file):

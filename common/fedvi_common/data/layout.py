@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fedvi_common.data.cells import is_number, is_word
 from fedvi_common.data.column import listing, tidy
+from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import InputError
 
 SAMPLE_LINES = 200
@@ -42,8 +43,8 @@ def records(lines: Iterable[str], separator: str, name: str, line: int = 1) -> I
         raise InputError(f"{name}, line {line}: {error}; check the quotation marks") from None
 
 
-def find_layout(sample: list[str], header: bool | None, name: str) -> Layout:
-    """`sample` is the file's first lines, and `header` is what the user said, if anything."""
+def find_layout(sample: list[str], options: DataOptions, name: str) -> Layout:
+    """`sample` is the file's first lines."""
     for declared, declaration in DECLARATIONS.items():
         if sample[0] == declaration:
             return Layout(",", 2, declared, _usual_width(_sample_records(sample, ",")[1:]))
@@ -65,8 +66,10 @@ def find_layout(sample: list[str], header: bool | None, name: str) -> Layout:
     used = {i for _, cells in rows if len(cells) == width for i in _filled(cells)}
     full = [r for r in rows if len(r[1]) > max(used) and len(_filled(r[1])) > len(used) / 2] or rows
     (line, first), *body = full
+    header = options.header
     if header is None:
-        header = _is_header(first, [cells for _, cells in body if cells != first])
+        names_label = options.label and is_word(options.label) and options.label in map(tidy, first)
+        header = bool(names_label) or _is_header(first, [row for _, row in body if row != first])
     if header is None:
         raise InputError(
             f"{name}, line {line}: cannot tell whether this line ({listing(first, 4)}) names the "

@@ -7,7 +7,6 @@ import numpy as np
 from fedvi_common.data.column import MISSING, Column, Indices, in_order
 from fedvi_common.data.limits import MAX_CATEGORIES
 
-FEW_VALUES = 20
 LARGEST_CODE = 20
 
 
@@ -47,7 +46,8 @@ class Summary:
 
 def identifies(distinct: int, cells: int) -> bool:
     """Whether values are names or ids, which must stay put, rather than categories."""
-    return distinct > MAX_CATEGORIES or distinct > max(FEW_VALUES, 0.9 * cells)
+    # A small shard meets most of its categories only once, so it needs stronger evidence.
+    return distinct > min(max(20, 0.9 * cells), max(200, cells / 3), MAX_CATEGORIES)
 
 
 def shared_tally(column: Column) -> dict[str, int] | None:

@@ -23,7 +23,7 @@ BATCH_CELLS = 100_000
 def read_table(blocks: Iterable[bytes], name: str, options: DataOptions) -> TableShard:
     lines = _lines(blocks, name, options.encoding)
     sample = _sample(lines, name)
-    layout = find_layout(sample, options.header, name)
+    layout = find_layout(sample, options, name)
     if layout.width > MAX_COLUMNS:
         raise InputError(f"{name} has {layout.width:,} columns; the limit is {MAX_COLUMNS:,}")
     rest = chain(sample[layout.first_line - 1 :], lines)

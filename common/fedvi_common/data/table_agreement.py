@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 
 from fedvi_common.data.column import as_number, in_order, listing
-from fedvi_common.data.limits import MAX_CATEGORIES
 from fedvi_common.data.schema import Coding, TableSchema
 from fedvi_common.data.summary import ColumnSummary, TableSummary, identifies
 from fedvi_common.errors import InputError
@@ -81,9 +80,8 @@ def _categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...
     named = [site for site, part in parts.items() if part.identifier]
     if named or identifies(len(values), cells):
         raise InputError(
-            f"{listing(named or parts)}: column '{name}' looks like an identifier, since nearly "
-            f"all its values differ or they are over {MAX_CATEGORIES:,}; leave it out with "
-            f"--ignore '{name}'"
+            f"{listing(named or parts)}: column '{name}' looks like an identifier, with too many "
+            f"different values to be categories; leave it out with --ignore '{name}'"
         )
     withheld = [site for site, part in parts.items() if part.values is None]
     meant = (

@@ -13,7 +13,7 @@ from fedvi_common.arrays import Vector
 from fedvi_common.data.cells import AMBIGUOUS
 from fedvi_common.data.column import MISSING, Column, Indices, listing, tidy
 from fedvi_common.data.layout import DECLARATIONS, SAMPLE_LINES, Layout, find_layout
-from fedvi_common.data.options import DataOptions
+from fedvi_common.data.options import NO_OPTIONS, DataOptions
 from fedvi_common.data.schema import BY_CLASS, BY_SITE, Coding, Schema, TableSchema
 from fedvi_common.data.shard import Shard
 from fedvi_common.data.summary import Summary, TableSummary, shared_tally, summarise_column
@@ -182,7 +182,9 @@ class TableShard(Shard):
         lines = (",".join(row) + "\n" for row in rows)
         sample = list(islice(lines, SAMPLE_LINES))
         try:
-            evident = find_layout(sample, None, "") == Layout(",", 1, self.header, len(self.names))
+            evident = find_layout(sample, NO_OPTIONS, "") == Layout(
+                ",", 1, self.header, len(self.names)
+            )
         except InputError:
             evident = False
         return chain([] if evident else [DECLARATIONS[self.header]], sample, lines)
