@@ -46,7 +46,7 @@ def live_progress(title: str, tol: float) -> Iterator[ShowProgress]:
     columns = [
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(bar_width=24),
+        progress.BarColumn(bar_width=16),
         progress.TextColumn("{task.fields[state]}"),
         progress.TimeElapsedColumn(),
     ]
