@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fedvi_common.arrays import Vector, norm
+from fedvi_common.arrays import EPSILON, Vector, norm
 from fedvi_server.inner import Linear
 from fedvi_server.methods.refinement import refine
 from fedvi_server.methods.surrogates import with_secants
@@ -21,7 +21,8 @@ class Certified(Viji):
             return self.solve_model(model, jacobian, 2 * model.beta, directional=directional) - v
 
         surrogate = with_secants(own, state.secants + state.products, model.beta)
-        refined = refine(surrogate, solve, lambda s: self.federation.jvp(v, s), model.l1)
+        blur = 16 * EPSILON * norm(v)
+        refined = refine(surrogate, solve, lambda s: self.federation.jvp(v, s), model.l1, blur)
 
         products = [[step, product - own(step)] for step, product in refined.tests]
         if self.keeps_secants:

@@ -26,9 +26,16 @@ class Refined:
 
 
 def refine(
-    surrogate: Linear, solve: Callable[[Linear], Vector], true_product: LinearMap, l1: float
+    surrogate: Linear,
+    solve: Callable[[Linear], Vector],
+    true_product: LinearMap,
+    l1: float,
+    blur: float = 0.0,
 ) -> Refined:
-    """`solve` gives the model's step for a Jacobian, and each `true_product` is one round."""
+    """`solve` gives the model's step for a Jacobian, and each `true_product` is one round.
+
+    `blur` is the rounding error of a step. It points anywhere, so no test may fail on it.
+    """
     d = surrogate.dimension
     directions, corrections = np.empty((2, 0, d))
     tests = []
@@ -45,7 +52,7 @@ def refine(
         tests.append((step, product))
         error = product - predicted
         floor = _PRODUCT_ERROR * max(norm(product), surrogate.size * norm(step))
-        if norm(error) <= max(l1 / 2 * norm(step) ** 2, floor):
+        if norm(error) <= max(l1 / 2 * norm(step) ** 2, floor, surrogate.size * blur):
             return Refined(step, product, directions, corrections, tests)
 
         directions = np.vstack((directions, fresh / norm(fresh)))
