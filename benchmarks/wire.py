@@ -1,6 +1,8 @@
-"""What the transport costs: a round, an idle worker, a slow network, long vectors and start-up."""
+"""What the transport costs: a round, an idle worker, a slow or broken network, start-up."""
 
 import json
+import logging.handlers
+import queue
 import statistics
 import subprocess
 import sys
@@ -151,6 +153,31 @@ def timed_solve(site: Site, proxies: list[Proxy], problem: Problem) -> tuple[int
     return result.ledger.total.rounds, end - assembled, end - start
 
 
+def fault_rows() -> list[Row]:
+    """A worker is cut off with no sign of it, as by a pulled cable, and is back 15 s later."""
+    warnings = queue.SimpleQueue()
+    handler = logging.handlers.QueueHandler(warnings)
+    logging.getLogger("fedvi_server").addHandler(handler)
+    problem, point = Problem("benchmarks.wire:Echo", {"dimension": "2"}), np.zeros(2)
+    with (
+        local_workers(["0"], problem) as (worker,),
+        Proxy(worker.address) as proxy,
+        Connection(proxy.address) as connection,
+    ):
+        node = RemotePeer(connection).bind()
+        proxy.cut()
+        wait = node.ask("operator", point)
+        noticed = seconds(warnings.get)
+        time.sleep(max(0, 15 - noticed))
+        proxy.mend()
+        back = seconds(wait)
+    logging.getLogger("fedvi_server").removeHandler(handler)
+    return [
+        Row("A cut-off worker is noticed after", f"{noticed:.1f} s", "10 s", noticed <= 10),
+        Row("It is used again after its return in", f"{back:.1f} s", "3 s", back <= 3),
+    ]
+
+
 def start_row(shards: Sequence[str]) -> Row:
     def start(some: Sequence[str]) -> float:
         with ExitStack() as stack:
@@ -176,6 +203,7 @@ def run(data: Path) -> list[Row]:
             round_row(124_122, repeats=50, target=None),
             idle_row(shards[1], folder / "kits"),
             *latency_rows(write_split(data, WORKERS + 1, folder)),
+            *fault_rows(),
             start_row(shards[1:]),
         ]
 

@@ -45,7 +45,7 @@ def _ask(endpoint: Endpoint, problem: Problem | None) -> Iterator[Finding]:
     trouble = statuses.other_version(found.protocol_version)
     yield Finding("version", not trouble, trouble or f"protocol version {PROTOCOL_VERSION}")
     if not trouble:
-        shard = f"{found.rows} rows, dimension {found.dimension}, shard {found.identity[:12]}"
+        shard = f"{found.rows} rows, dimension {found.dimension}, shard {found.identity}"
         yield Finding("data", True, f"{found.problem}: {shard}")
 
 

@@ -19,6 +19,17 @@ def test_the_fast_encoding_is_protobufs_own(values):
     assert messages.get_vector(fast.direction).tobytes() == np.array(values).tobytes()
 
 
+@given(st.integers(0, 20_000), st.binary(max_size=200), st.none() | st.text(max_size=200))
+def test_a_message_is_measured_as_protobuf_encodes_it(d, digest, identity):
+    setup = None if identity is None else pb.Setup(identity=identity)
+    for message, scalars in (
+        (pb.JVPRequest(point=[1] * d, direction=[0] * 5000, setup=setup), d + 5000),
+        (pb.JacobianResponse(values=[1] * d, setup_digest=digest), d),
+        (pb.DescribeResponse(rows=d, identity=identity), 0),
+    ):
+        assert messages.measure(message) == (scalars, len(message.SerializeToString()))
+
+
 def test_a_strided_matrix_travels_row_by_row():
     response = pb.JacobianResponse()
     messages.put_vector(response, "values", np.arange(6.0).reshape(2, 3).T)

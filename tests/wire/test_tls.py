@@ -5,6 +5,9 @@ from contextlib import suppress
 import grpc
 import numpy as np
 import pytest
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
+    ProtoReflectionDescriptorDatabase,
+)
 
 from fedvi.diagnose import diagnose_worker
 from fedvi_common.errors import InputError, NodeError
@@ -58,6 +61,7 @@ def test_no_certificate_a_foreign_one_and_an_expired_one_are_refused(clinic, kit
 def test_another_role_is_refused_on_every_call(clinic, kits, name):
     with stock_stub(clinic, credentials(kits[name], kits[name])) as stub:
         for call in (
+            ProtoReflectionDescriptorDatabase(stub.channel).get_services,
             lambda: stub.Describe(pb.DescribeRequest()),
             lambda: stub.Operator(pb.OperatorRequest(point=[1, 2, 3])),
             lambda: stub.JVP(pb.JVPRequest(point=[1, 2, 3], direction=[1, 2, 3])),

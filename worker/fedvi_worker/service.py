@@ -14,7 +14,12 @@ from fedvi_common.operator import MAX_JACOBIAN_DIMENSION, Operator
 from fedvi_common.problems.site import Site
 from fedvi_common.wire import limits
 from fedvi_common.wire.gate import abort
-from fedvi_common.wire.messages import description_to_proto, problem_from_proto, put_vector
+from fedvi_common.wire.messages import (
+    description_to_proto,
+    get_vector,
+    problem_from_proto,
+    put_vector,
+)
 from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_worker.operators import Operators, OtherVersion, UnknownDigest
 
@@ -66,7 +71,7 @@ class WorkerService:
     def JVP(self, request: pb.JVPRequest, context: Context) -> pb.JVPResponse:
         with _as_status(context):
             operator, digest, point = self._resolve(request)
-            direction = as_vector(request.direction, len(point), "direction")
+            direction = as_vector(get_vector(request.direction), len(point), "direction")
             values = _evaluate("JVP", point.shape, operator.jvp, point, direction)
         response = pb.JVPResponse(setup_digest=digest)
         put_vector(response, "values", values)
@@ -108,7 +113,7 @@ class WorkerService:
             operator = self._operators.from_digest(request.setup_digest)
         else:
             operator = self._operators.own()
-        return operator, digest, as_vector(request.point, operator.dimension, "point")
+        return operator, digest, as_vector(get_vector(request.point), operator.dimension, "point")
 
 
 Resolved = tuple[Operator, bytes, Vector]

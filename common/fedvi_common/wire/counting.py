@@ -15,13 +15,13 @@ from google.protobuf.message import Message
 
 from fedvi_common.errors import InputError
 from fedvi_common.wire.gate import Handler, Wrapping
+from fedvi_common.wire.messages import measure
 
 log = logging.getLogger(__name__)
 
 Direction = Literal["up", "down"]  # "up" is towards the server
 
 _SERVICE = "/fedvi.v1.Worker/"
-_VECTOR_FIELDS = ("point", "direction", "values")
 
 
 class MessageLog:
@@ -69,8 +69,7 @@ class Meter:
 
     def record(self, rpc: str, direction: Direction, message: Message) -> int:
         """Count one message, and return its size in bytes."""
-        size = message.ByteSize()
-        scalars = sum(len(value) for f, value in message.ListFields() if f.name in _VECTOR_FIELDS)
+        scalars, size = measure(message)
         with self._lock:
             counts = self._counts[rpc]
             counts["scalars_" + direction] += scalars

@@ -59,7 +59,7 @@ class Gate(Wrapping):
         if method.startswith("/grpc.health."):
             return handler
         serializer = handler.response_serializer
-        if handler.request_streaming:  # reflection, which tells only what the .proto files do
+        if handler.request_streaming:  # only reflection is
             stream = functools.partial(self._reflect, handler)
             return grpc.stream_stream_rpc_method_handler(
                 stream, handler.request_deserializer, serializer
@@ -72,28 +72,22 @@ class Gate(Wrapping):
         return grpc.unary_unary_rpc_method_handler(unary, None, serializer)
 
     def _unary(self, handler: Any, data: bytes, context: grpc.ServicerContext) -> Any:
-        with self._place(context):
-            return handler.unary_unary(self._admit(handler, data, context), context)
+        with self._admitted(context):
+            return handler.unary_unary(_parse(handler, data, context), context)
 
     def _stream(self, handler: Any, data: bytes, context: grpc.ServicerContext) -> Iterator[Any]:
-        with self._place(context):
-            yield from handler.unary_stream(self._admit(handler, data, context), context)
+        with self._admitted(context):
+            yield from handler.unary_stream(_parse(handler, data, context), context)
 
     def _reflect(self, handler: Any, requests: Any, context: grpc.ServicerContext) -> Iterator[Any]:
-        with self._place(context):
+        with self._admitted(context):
             yield from handler.stream_stream(requests, context)
 
-    def _admit(self, handler: Any, data: bytes, context: grpc.ServicerContext) -> Any:
+    @contextmanager
+    def _admitted(self, context: grpc.ServicerContext) -> Iterator[None]:
         if refusal := self._admission(context):
             log.warning("refused a call: %s", refusal, extra={"peer": context.peer()})
             abort(context, grpc.StatusCode.PERMISSION_DENIED, refusal)
-        try:
-            return handler.request_deserializer(data)
-        except DecodeError:
-            abort(context, grpc.StatusCode.INVALID_ARGUMENT, "the request is not a valid message")
-
-    @contextmanager
-    def _place(self, context: grpc.ServicerContext) -> Iterator[None]:
         with self._lock:
             if self._running == self._calls:
                 message = f"{BUSY} (the limit is {self._calls}); try again"
@@ -104,3 +98,10 @@ class Gate(Wrapping):
         finally:
             with self._lock:
                 self._running -= 1
+
+
+def _parse(handler: Any, data: bytes, context: grpc.ServicerContext) -> Any:
+    try:
+        return handler.request_deserializer(data)
+    except DecodeError:
+        abort(context, grpc.StatusCode.INVALID_ARGUMENT, "the request is not a valid message")

@@ -14,6 +14,8 @@ from fedvi_common.wire.limits import PROTOCOL_VERSION
 from fedvi_common.wire.stubs import worker_pb2 as pb
 
 _LENGTH_DELIMITED = 2
+_VECTORS = ("point", "direction", "values")
+_LONG = 4096
 
 
 def put_vector(message: Message, field: str, values: Vector) -> None:
@@ -22,13 +24,29 @@ def put_vector(message: Message, field: str, values: Vector) -> None:
     Packed doubles are encoded as the array's own bytes, and parsing those is many times quicker
     than handing protobuf one number at a time.
     """
-    data = np.asarray(values, dtype="<f8").tobytes()
+    array = np.ascontiguousarray(values, dtype="<f8")
     tag = message.DESCRIPTOR.fields_by_name[field].number << 3 | _LENGTH_DELIMITED
-    message.MergeFromString(_varint(tag) + _varint(len(data)) + data)
+    message.MergeFromString(b"".join([_varint(tag), _varint(array.nbytes), array.data]))
 
 
 def get_vector(field: Any) -> Vector:
     return np.array(field, dtype=np.float64)
+
+
+def measure(message: Message) -> tuple[int, int]:
+    """How many scalars the message's vectors hold, and its size in bytes."""
+    fields = message.ListFields()
+    scalars = sum(len(value) for field, value in fields if field.name in _VECTORS)
+    if scalars < _LONG:
+        return scalars, message.ByteSize()
+    # ByteSize encodes the whole message, which doubles the cost of sending a long vector. Each
+    # field beside a vector is, like it, a tag of one byte, a length and that many bytes.
+    size = 0
+    for field, value in fields:
+        width = 8 if field.name in _VECTORS else 1
+        length = value.ByteSize() if isinstance(value, Message) else width * len(value)
+        size += 1 + len(_varint(length)) + length
+    return scalars, size
 
 
 def problem_to_proto(problem: Problem) -> pb.Problem:

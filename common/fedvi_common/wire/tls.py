@@ -12,7 +12,7 @@ import ssl
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import grpc
 
@@ -79,9 +79,10 @@ class Kit:
 
 def caller_of(context: grpc.ServicerContext) -> Holder:
     """The holder of the certificate that TLS has verified for this call."""
-    (subject,) = context.auth_context()["x509_subject"]
-    match = re.fullmatch(r"CN=([^,]+),OU=([^,]+)", subject.decode())
-    return Holder(*match.groups()) if match else Holder(subject.decode(), "stranger")
+    facts: Any = context.auth_context()
+    subject = facts["x509_subject"][0].decode()
+    match = re.fullmatch(r"CN=([^,]+),OU=([^,]+)", subject)
+    return Holder(*match.groups()) if match else Holder(subject, "stranger")
 
 
 def roots_by_role(bundle: bytes) -> dict[str, bytes]:
