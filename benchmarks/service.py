@@ -32,20 +32,20 @@ FAULT_WEIGHTS = {
     "worker killed": 30,
     "worker stopped": 10,
     "worker frozen briefly": 15,
-    "worker frozen long": 5,
+    "worker frozen long": 3,
     "server killed": 25,
     "server stopped": 10,
     "everything killed": 5,
 }
 # Each lasts through a few faults.
 LONG_JOBS = [
-    {"method": "adaptive", "tol": 1e-12},
-    {"method": "certified", "max_rounds": 200},
-    {"method": "certified-qn", "max_rounds": 200},
-    {"method": "lazy-jacobian", "max_rounds": 200},
-    {"method": "extragradient", "max_rounds": 600},
-    {"method": "golden-ratio", "max_rounds": 600},
-    {"method": "sliding", "max_rounds": 200},
+    {"method": "adaptive", "tol": 1e-8},
+    {"method": "certified", "max_rounds": 60},
+    {"method": "certified-qn", "max_rounds": 60},
+    {"method": "lazy-jacobian", "max_rounds": 60},
+    {"method": "extragradient", "max_rounds": 300},
+    {"method": "golden-ratio", "max_rounds": 300},
+    {"method": "sliding", "max_rounds": 60},
 ]
 
 

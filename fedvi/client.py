@@ -4,13 +4,13 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
-from datetime import UTC, datetime
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
 import grpc
 
+from fedvi.job import Job, NodeStatus, job_from_proto
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import Cancelled, FedviError, InputError, NodeError
 from fedvi_common.problems.spec import Json, Problem
@@ -42,38 +42,6 @@ _BAD_REQUEST = (
     _Code.ALREADY_EXISTS,
     _Code.FAILED_PRECONDITION,
 )
-
-
-@dataclass(frozen=True)
-class Job:
-    """A job at one moment.
-
-    `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
-    "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
-    """
-
-    id: str
-    request_id: str
-    state: str
-    status: str
-    message: str
-    problem: str
-    params: dict[str, str]
-    settings: dict[str, str]
-    iteration: int
-    rounds: int
-    gap: float | None
-    relative_gap: float | None
-    submitted: datetime
-
-
-@dataclass(frozen=True)
-class NodeStatus:
-    address: str
-    serving: bool
-    detail: str
-    identity: str
-    rows: int
 
 
 class Client:
@@ -129,17 +97,17 @@ class Client:
         settings = {name.replace("_", "-"): text for name, text in _texts(options).items()}
         spec = pb.JobSpec(problem=problem_to_proto(asked), settings=settings)
         request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
-        return _job(self._call("SubmitJob", request))
+        return job_from_proto(self._call("SubmitJob", request))
 
     def job(self, id: str) -> Job:
-        return _job(self._call("GetJob", pb.JobRequest(id=id)))
+        return job_from_proto(self._call("GetJob", pb.JobRequest(id=id)))
 
     def jobs(self) -> Iterator[Job]:
         """All jobs, newest first, fetched a page at a time."""
         request = pb.ListJobsRequest()
         while True:
             page = self._call("ListJobs", request)
-            yield from map(_job, page.jobs)
+            yield from map(job_from_proto, page.jobs)
             if not page.next_page_token:
                 return
             request.page_token = page.next_page_token
@@ -153,7 +121,7 @@ class Client:
             try:
                 for message in stream:
                     answered = True
-                    yield _job(message)
+                    yield job_from_proto(message)
                 return
             except grpc.RpcError as error:
                 if answered:
@@ -171,11 +139,11 @@ class Client:
 
     def cancel(self, id: str) -> Job:
         """Ask a job to stop. It may still be running when this returns."""
-        return _job(self._call("CancelJob", pb.JobRequest(id=id)))
+        return job_from_proto(self._call("CancelJob", pb.JobRequest(id=id)))
 
     def resume(self, id: str) -> Job:
         """Continue a stopped or cancelled job from its checkpoint."""
-        return _job(self._call("ResumeJob", pb.JobRequest(id=id)))
+        return job_from_proto(self._call("ResumeJob", pb.JobRequest(id=id)))
 
     def result(self, id: str) -> Result:
         """Wait for the job to end. If it has no result, raise the reason."""
@@ -252,22 +220,3 @@ def _data_options(values: Json) -> DataOptions:
         else:
             plain[name] = value if isinstance(value, bool) else str(value)
     return DataOptions.from_json(plain)
-
-
-def _job(message: pb.Job) -> Job:
-    progress, measured = message.progress, message.HasField("progress")
-    return Job(
-        id=message.id,
-        request_id=message.request_id,
-        state=pb.Job.State.Name(message.state).lower(),
-        status=message.status,
-        message=message.message,
-        problem=message.spec.problem.name,
-        params=dict(sorted(message.spec.problem.params.items())),
-        settings=dict(sorted(message.spec.settings.items())),
-        iteration=progress.iteration,
-        rounds=progress.rounds,
-        gap=progress.gap if measured else None,
-        relative_gap=progress.relative_gap if measured else None,
-        submitted=message.submitted.ToDatetime(UTC),
-    )

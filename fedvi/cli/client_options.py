@@ -10,9 +10,10 @@ import typer
 
 from fedvi.cli.options import Insecure, Tls, option, option_group
 from fedvi.cli.outcome import deliver
-from fedvi.client import DEFAULT_SERVER, Client, Job, NodeStatus, fetch
+from fedvi.client import DEFAULT_SERVER, Client, fetch
 from fedvi.display import count, live_progress
 from fedvi.finding import Finding
+from fedvi.job import Job, NodeStatus
 from fedvi.runs import RunFolder, new_run
 from fedvi_common.problems.spec import Json
 

@@ -1,0 +1,57 @@
+"""What a server tells a client about its jobs and its nodes."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from fedvi_common.wire.stubs import server_pb2 as pb
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job at one moment.
+
+    `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
+    "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
+    """
+
+    id: str
+    request_id: str
+    state: str
+    status: str
+    message: str
+    problem: str
+    params: dict[str, str]
+    settings: dict[str, str]
+    iteration: int
+    rounds: int
+    gap: float | None
+    relative_gap: float | None
+    submitted: datetime
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    address: str
+    serving: bool
+    detail: str
+    identity: str
+    rows: int
+
+
+def job_from_proto(message: pb.Job) -> Job:
+    progress, measured = message.progress, message.HasField("progress")
+    return Job(
+        id=message.id,
+        request_id=message.request_id,
+        state=pb.Job.State.Name(message.state).lower(),
+        status=message.status,
+        message=message.message,
+        problem=message.spec.problem.name,
+        params=dict(sorted(message.spec.problem.params.items())),
+        settings=dict(sorted(message.spec.settings.items())),
+        iteration=progress.iteration,
+        rounds=progress.rounds,
+        gap=progress.gap if measured else None,
+        relative_gap=progress.relative_gap if measured else None,
+        submitted=message.submitted.ToDatetime(UTC),
+    )
