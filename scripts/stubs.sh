@@ -3,8 +3,8 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-# Stubs refuse to load beside a grpcio or protobuf older than their generator, so these pins set
-# the lower bounds in pyproject.toml. They conflict with newer runtimes, hence the separate venv.
+# Stubs refuse to load beside a grpcio or protobuf older than their generator, so these pins must
+# not pass the lower bounds in pyproject.toml. They hold protobuf back, hence the separate venv.
 tools="grpcio-tools==1.66.2 mypy-protobuf==3.6.0 protobuf==5.27.2"
 venv=.venv-stubs
 package=fedvi_common.wire.stubs
