@@ -6,7 +6,7 @@ from fedvi_common.arrays import EPSILON, Vector, norm
 from fedvi_server.inner import Linear
 from fedvi_server.methods.refinement import refine
 from fedvi_server.methods.surrogates import with_secants
-from fedvi_server.methods.viji import MEMORY, Model, Proposal, Viji, VijiState
+from fedvi_server.methods.viji import Model, Proposal, Viji, VijiState
 
 
 class Certified(Viji):
@@ -26,7 +26,7 @@ class Certified(Viji):
 
         products = [[step, product - own(step)] for step, product in refined.tests]
         if self.keeps_secants:
-            state = replace(state, products=(state.products + products)[-MEMORY:])
+            state = replace(state, products=self.newest(state.products + products))
         if self.settings.beta is None:
             slopes = [norm(change) / norm(step) for step, change in products]
             state = replace(state, beta=max([model.beta, *slopes]))

@@ -16,7 +16,7 @@ from fedvi_server.methods.constants import estimate_beta, estimate_l1
 
 # The theory allows lambda (L1 |s| / 2 + rho) from 1/32 to 1/22; this is near the middle.
 _DUAL_STEP = 1 / 27
-MEMORY = 20  # pairs of each kind, as in the paper's runs on real data
+_MEMORY = 20  # pairs of each kind, as in the paper's runs on real data
 
 Pairs = list[list[Vector]]  # [step, change in G], oldest first
 
@@ -123,6 +123,10 @@ class Viji(Method[VijiState]):
             least = max(4 * least, shift / 5, 1e-6 * vi.size)
         raise Stalled("the inner problem could not be solved; check the operator's derivatives")
 
+    def newest(self, pairs: Pairs) -> Pairs:
+        """With nearly as many pairs as dimensions, the fit magnifies the error of the old ones."""
+        return pairs[-min(_MEMORY, (self.domain.dimension + 1) // 2) :]
+
     def _learning(self, proposal: Proposal, v: Vector, value: Vector, new: Sample) -> VijiState:
         """Keep the secant of G, and raise each estimated constant that this step contradicts."""
         state, own = proposal.state, self.federation.own
@@ -132,7 +136,7 @@ class Viji(Method[VijiState]):
         change = new.value - value - own_change
         noise = 1e3 * EPSILON * (new.size + norm(state.start_value))
         if self.keeps_secants:
-            state = replace(state, secants=[*state.secants, [step, change]][-MEMORY:])
+            state = replace(state, secants=self.newest([*state.secants, [step, change]]))
         if self.settings.beta is None and self.needs_beta:
             state = replace(state, beta=max(state.beta or 0.0, (norm(change) - noise) / length))
         if self.settings.l1 is None:
