@@ -1,0 +1,54 @@
+"""I1, where the server's Jacobian is a worse guess of the true one than zero is."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fedvi import plots
+from fedvi.reproduce import paper
+from fedvi.reproduce.cases import Case, Trace
+from fedvi.reproduce.exhibits import Cell, Exhibit, Plot, Table, curve
+from fedvi.reproduce.study import Study
+from fedvi.reproduce.variants import DIRECTIONAL, EXACT, EXTRAGRADIENT, FIXED, LAZY, LOCAL, Variant
+
+TITLE = "The worst case, I1"
+
+Runs = Mapping[Variant, list[Trace]]
+
+
+def cases(study: Study) -> dict[Variant, list[Case]]:
+    return {v: study.i1(v) for v in (EXTRAGRADIENT, EXACT, LAZY, LOCAL, FIXED, DIRECTIONAL)}
+
+
+def exhibits(study: Study, runs: Runs) -> list[Exhibit]:
+    return [_table(study, runs), _plot(study, runs)]
+
+
+def _table(study: Study, runs: Runs) -> Table:
+    rows: list[list[Cell]] = []
+    for variant, (trace,) in runs.items():
+        end = trace.end
+        costs = trace.rounds[end], trace.scalars[end], trace.jvps[end] / end
+        rows.append([variant.label, trace.gap[end], end, paper.I1_ITERATIONS.get(variant), *costs])
+    columns = "Relative gap", "Iterations", "Paper's iterations", "Rounds", "Scalars"
+    scale, measured = study.scale, study.measured[study.i1_split]
+    caption = (
+        f"I1 with d = {scale.i1_dimension}, and a measured beta of {measured.beta:.3g} and L0 of "
+        f"{measured.l0:.3g}. A run stops at a relative gap of {scale.tol:g}, or after "
+        f"{scale.i1_rounds:,} rounds."
+    )
+    return Table("i1", caption, ["Method", *columns, "JVPs per iteration"], rows)
+
+
+def _plot(study: Study, runs: Runs) -> Plot:
+    figure, (panels,) = plots.panels(1, 3)
+    for variant, (trace,) in runs.items():
+        costs = np.arange(len(trace.gap), dtype=np.float64), trace.rounds, trace.scalars
+        for axes, cost in zip(panels, costs, strict=True):
+            curve(axes, variant, cost[1:], trace.gap[1:])
+    for axes, xlabel in zip(panels, ("iterations", "rounds", "scalars"), strict=True):
+        axes.set(xlabel=xlabel, xscale="log", yscale="log")
+        plots.guide(axes, study.scale.tol)
+    panels[0].set_ylabel("relative gap of the average")
+    plots.legend(figure, panels[0], columns=6)
+    return Plot("i1", "The same runs against each cost.", figure)

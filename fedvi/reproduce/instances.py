@@ -1,0 +1,70 @@
+"""The paper's instances, as small recipes that a worker process can build."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import cast
+
+import numpy as np
+
+from fedvi.reproduce.datasets import DataSet
+from fedvi.reproduce.pooled import PooledOperator
+from fedvi_common.data import Shard, split_shard
+from fedvi_common.operator import Operator
+from fedvi_common.problems.catalogue import shares
+from fedvi_common.problems.robust_logistic import RobustLogisticOperator
+from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import Problem, Setup
+from fedvi_server.instance import Instance, assemble
+from fedvi_server.nodes import LocalNode, LocalPeer
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Robust logistic regression at the paper's radii, which are the family's defaults."""
+
+    data: DataSet
+    heterogeneity: float = 0.0
+    seed: int = 0
+    nodes: int = 25
+
+    def shards(self) -> list[Shard]:
+        return split_shard(self.data.read(), self.nodes, self.heterogeneity, self.seed)
+
+    def build(self) -> Instance:
+        """A method sees only the server's operator and the sum, so two nodes stand for them all."""
+        whole, own = pooled(self.data), _server(self)
+        nodes = [LocalNode("server", own), *whole.nodes]
+        return replace(whole, nodes=nodes, own=own, weights=np.array([0.0, 1.0]))
+
+
+@dataclass(frozen=True)
+class Generated:
+    family: str
+    params: tuple[tuple[str, float], ...]
+    nodes: int = 8
+
+    def build(self) -> Instance:
+        problem = Problem(self.family, {name: str(value) for name, value in self.params})
+        server, *others = (Site(share, problem) for share in shares(self.nodes))
+        return assemble(server, list(map(LocalPeer, others)), problem)
+
+
+Split = Partition | Generated
+
+
+def generated(family: str, **params: float) -> Generated:
+    return Generated(family, tuple(sorted(params.items())))
+
+
+@cache
+def pooled(data: DataSet) -> Instance:
+    """All the rows on one node."""
+    whole = assemble(Site(data.read()), [], Problem())
+    operator = PooledOperator(cast(RobustLogisticOperator, whole.own))
+    return replace(whole, nodes=[LocalNode(data.name, operator)], own=operator)
+
+
+@cache
+def _server(partition: Partition) -> Operator:
+    site = Site(partition.shards()[0])
+    return site.operator(Setup(Problem(), pooled(partition.data).agreement, 0, site.identity))

@@ -1,0 +1,64 @@
+"""The robust logistic operator of a whole data set, made quick for rows that share their parts.
+
+The reproduction evaluates it some 300,000 times. Cut into four, a9a's 32,561 rows have under 3,000
+different parts, so a product with each part, and then four terms a row, is a third of the work.
+"""
+
+from copy import copy
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array, hstack
+
+from fedvi_common.arrays import Matrix, Vector
+from fedvi_common.operator import LinearMap, Operator
+from fedvi_common.problems.robust_logistic import RobustLogisticOperator
+
+_PARTS = 4
+
+
+class PooledOperator(Operator):
+    def __init__(self, plain: RobustLogisticOperator) -> None:
+        self.dimension = plain.dimension
+        self._plain, self._quick = plain, copy(plain)
+        choice, parts = factorise(plain.features)
+        if choice.nnz + parts.nnz < plain.features.nnz:
+            self._quick.features = _Factored(choice, parts)
+            self._quick.transposed = _Factored(parts.T, choice.T)
+
+    def __call__(self, z: Vector) -> Vector:
+        return self._quick(z)
+
+    def derivative(self, z: Vector) -> LinearMap:
+        return self._quick.derivative(z)
+
+    def jacobian(self, z: Vector) -> Matrix:
+        return self._plain.jacobian(z)
+
+
+@dataclass(frozen=True)
+class _Factored:
+    """SciPy's own product of linear operators spends on its checks what the factors save."""
+
+    left: csr_array
+    right: csr_array
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        return self.left @ (self.right @ vector)
+
+
+def factorise(matrix: csr_array) -> tuple[csr_array, csr_array]:
+    """`choice @ parts` is the matrix: `choice` picks each row's parts among the distinct ones."""
+    cuts = np.quantile(matrix.indices, np.arange(1, _PARTS) / _PARTS).astype(int)
+    blocks = [matrix[:, low:high] for low, high in pairwise([0, *cuts, matrix.shape[1]])]
+    choices, parts = zip(*map(_distinct, blocks), strict=True)
+    return hstack(choices, format="csr"), block_diag(parts, format="csr")
+
+
+def _distinct(matrix: csr_array) -> tuple[csr_array, csr_array]:
+    lists, places = matrix.tolil(), dict[tuple[float, ...], int]()
+    rows = zip(lists.rows, lists.data, strict=True)
+    kinds = np.array([places.setdefault((*at, *values), len(places)) for at, values in rows])
+    choice = csr_array((np.ones(len(kinds)), kinds, np.arange(len(kinds) + 1)))
+    return choice, matrix[np.unique(kinds, return_index=True)[1]]

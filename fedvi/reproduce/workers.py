@@ -1,0 +1,79 @@
+"""Runs jobs on every core, with progress. No worker process outlives the command."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from multiprocessing.connection import Connection, wait
+from typing import TypeVar
+
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
+
+from fedvi.display import console, note
+from fedvi_common.errors import FedviError
+
+T = TypeVar("T")
+
+_MOST_PROCESSES = 8  # each holds both data sets
+_SECONDS_BETWEEN_LOG_LINES = 10
+
+
+class Workers:
+    def __init__(self, pool: ProcessPoolExecutor) -> None:
+        self._pool = pool
+
+    def run(self, title: str, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        """The jobs start in the order given, and the first failure ends the wait."""
+        try:
+            futures = [self._pool.submit(job) for job in jobs]
+            for future in _with_progress(as_completed(futures), title, len(jobs)):
+                future.result()
+        except BrokenProcessPool:
+            raise FedviError("a worker process was killed; is the memory full?") from None
+        return [future.result() for future in futures]
+
+
+@contextmanager
+def started_workers() -> Iterator[Workers]:
+    context = multiprocessing.get_context("spawn")
+    lifeline, our_end = context.Pipe(duplex=False)
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    pool = ProcessPoolExecutor(min(cores, _MOST_PROCESSES), context, _begin, (lifeline,))
+    # On the way out our end closes first, so the pool never waits for a job in progress.
+    with pool, lifeline, our_end:
+        yield Workers(pool)
+        pool.shutdown()
+
+
+def _begin(lifeline: Connection) -> None:
+    def end_with_parent() -> None:
+        wait([lifeline])
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to report
+    threadpool_limits(1)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _with_progress(items: Iterable[T], title: str, total: int) -> Iterator[T]:
+    """On a terminal, a bar. Elsewhere, a line now and then."""
+    if sys.stderr.isatty():
+        # No estimate of the time left: the longest jobs come first, so it would mislead.
+        columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn()
+        with Progress(*columns, console=console(stderr=True)) as bar:
+            yield from bar.track(items, total, description=title)
+        return
+    note(f"{title}: 0 of {total}")
+    last = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if done == total or time.monotonic() - last >= _SECONDS_BETWEEN_LOG_LINES:
+            last = time.monotonic()
+            note(f"{title}: {done} of {total}")
