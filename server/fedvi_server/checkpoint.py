@@ -3,8 +3,8 @@
 import hashlib
 import io
 import json
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from fedvi_common.errors import InputError
 from fedvi_server.ledger import Ledger
 
 CHECKPOINT_FORMAT = 1
+
+T = TypeVar("T")
 
 _MAGIC = b"fedvi checkpoint "
 
@@ -56,8 +58,20 @@ class Checkpoint:
         if version != b"%d" % CHECKPOINT_FORMAT or hashlib.sha256(body).digest() != checksum:
             raise InputError("the checkpoint is damaged: it does not match its checksum")
         with np.load(io.BytesIO(body), allow_pickle=False) as arrays:
-            fields = json.loads(
+            values = json.loads(
                 arrays["fields"].tobytes(),
                 object_hook=lambda item: arrays[item["$array"]] if "$array" in item else item,
             )
-        return cls(**{**fields, "ledger": Ledger.from_dict(fields["ledger"])})
+        return cls(**{**values, "ledger": Ledger.from_dict(values["ledger"])})
+
+
+def fields_of(state: Any) -> dict[str, Any]:
+    """Like `dataclasses.asdict`, without copying the arrays."""
+    return {name: fields_of(v) if is_dataclass(v) else v for name, v in vars(state).items()}
+
+
+def restored(kind: type[T], values: dict[str, Any]) -> T:
+    types: dict[str, Any] = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
+    return kind(
+        **{k: restored(types[k], v) if isinstance(v, dict) else v for k, v in values.items()}
+    )

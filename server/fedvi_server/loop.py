@@ -7,7 +7,7 @@ from typing import Any
 
 from fedvi_common.errors import FedviError, InputError, ShardMismatch
 from fedvi_server.blas import one_blas_thread
-from fedvi_server.checkpoint import Checkpoint
+from fedvi_server.checkpoint import Checkpoint, fields_of, restored
 from fedvi_server.federation import Federation, RoundLimit, Sample, Stalled
 from fedvi_server.instance import Instance
 from fedvi_server.methods import METHODS
@@ -66,8 +66,8 @@ class _Run:
         self.state: Any
         if resume:
             self._check_same_run(resume)
-            self.state = self.method.State(**resume.state)
-            self.record = Record(**resume.record)
+            self.state = restored(self.method.State, resume.state)
+            self.record = restored(Record, resume.record)
             self.history = list(resume.history)
         else:
             first = self.federation.operator(instance.start)
@@ -136,8 +136,8 @@ class _Run:
         return Checkpoint(
             settings=self.settings.model_dump(),
             identities=self.instance.identities,
-            state=vars(self.state),
-            record=vars(self.record),
+            state=fields_of(self.state),
+            record=fields_of(self.record),
             history=self.history[: self.record.iteration + 1],
             ledger=self.federation.ledger(),
             seconds=time.monotonic() - self.began,

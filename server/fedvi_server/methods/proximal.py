@@ -1,34 +1,69 @@
-"""A proximal step on the server's own nonlinear operator."""
+"""A proximal step on a nonlinear model that the server can evaluate by itself."""
+
+from collections.abc import Callable
+from typing import Protocol
 
 from fedvi_common.arrays import Vector, norm
-from fedvi_common.operator import Operator
 from fedvi_common.sets import ConvexSet
-from fedvi_server.inner import AffineVI, Linear, solve_affine
+from fedvi_server.federation import Stalled
+from fedvi_server.inner import AffineVI, Linear, Solution, solve_affine
 
-_MAX_STEPS = 30
-_ACCURACY = 1e-3  # of the proximal term
+_MAX_NEWTON_STEPS = 16
+_INNER_ACCURACY = 1e-3  # of the proximal term
 
 
-def own_proximal_step(
-    own: Operator, offset: Vector, shift: float, centre: Vector, domain: ConvexSet
-) -> Vector:
-    """Solve the VI of x -> own(x) + offset + shift (x - centre), by damped Newton steps."""
+class LocalModel(Protocol):
+    """A stand-in for F that is exact at `centre`, or is at least best there."""
+
+    @property
+    def centre(self) -> Vector: ...
+
+    def __call__(self, x: Vector) -> Vector: ...
+
+    def jacobian_at(self, x: Vector) -> Linear: ...
+
+
+def proximal_step(
+    model: LocalModel, anchor: Vector, eta: float, domain: ConvexSet, slack: float = 0.0
+) -> tuple[Solution, float]:
+    """Solve the VI of x -> model(x) + eta (x - anchor), by damped Newton steps from the centre.
+
+    They stop at an error of `slack` times the distance from the centre: a model that is itself
+    only that good is not worth solving better. Returns the solution and its eta, which is raised
+    if the model is too far from monotone.
+    """
 
     def operator(x: Vector) -> Vector:
-        return own(x) + offset + shift * (x - centre)
+        return model(x) + eta * (x - anchor)
 
-    x, value, error = centre, operator(centre), float("inf")
-    jacobian, damping = Linear.of_operator(own, x), 0.0
-    for _ in range(_MAX_STEPS):
-        vi = AffineVI(jacobian, shift + damping, x, value, domain, lambda s: 1e-4 * shift * s)
-        trial = solve_affine(vi, x)
-        trial_value = operator(trial.point)
-        trial_error = norm(trial_value + trial.normal)
-        if trial_error <= max(_ACCURACY * shift * norm(trial.point - centre), 8 * vi.rounding):
-            return trial.point
-        if trial_error < error:
-            x, value, error = trial.point, trial_value, trial_error
-            jacobian, damping = Linear.of_operator(own, x), damping / 4
+    def linearised(x: Vector, jacobian: Linear, damping: float = 0.0) -> AffineVI:
+        tolerance: Callable[[float], float] = (_INNER_ACCURACY * eta).__mul__
+        return AffineVI(jacobian, eta + damping, x, operator(x), domain, tolerance)
+
+    def measured(solution: Solution) -> Solution:
+        point, normal = solution.point, solution.normal
+        return Solution(point, normal, norm(operator(point) + normal))
+
+    centre = model.centre
+    jacobian = model.jacobian_at(centre)
+    for _ in range(100):
+        vi = linearised(centre, jacobian)
+        best = solve_affine(vi, centre)
+        if best.error <= max(0.05 * eta * norm(best.point - anchor), 64 * vi.rounding):
+            break
+        eta = max(4 * eta, 1e-12 * vi.size)
+    else:
+        raise Stalled("the inner problem could not be solved; check the operator's derivatives")
+
+    best, damping, rounding = measured(best), 0.0, 64 * vi.rounding
+    for _ in range(_MAX_NEWTON_STEPS):
+        x = best.point
+        enough = slack * norm(x - centre) + 10 * _INNER_ACCURACY * eta * norm(x - anchor)
+        if best.error <= max(enough, rounding):
+            break
+        trial = measured(solve_affine(linearised(x, model.jacobian_at(x), damping), x))
+        if trial.error < best.error:
+            best, damping = trial, damping / 4
         else:
-            damping = max(4 * damping, shift, 0.1 * error / (norm(trial.point - x) or 1.0))
-    return x
+            damping = max(4 * damping, best.error / (norm(trial.point - x) or 1.0))
+    return best, eta

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 from fedvi_common.arrays import Vector, norm
+from fedvi_common.operator import Operator
 from fedvi_server.federation import Sample
+from fedvi_server.inner import Linear
 from fedvi_server.methods.base import Method, Step
-from fedvi_server.methods.proximal import own_proximal_step
+from fedvi_server.methods.proximal import proximal_step
 
 _GROWTH = 1.5
+_SAFE_STRAIN = 0.45  # the theory needs step * slope of G below 1/2
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,19 @@ class SlidingState:
     residual: Vector  # G = F - F_1 at the point
     correction: Vector  # the last step's length times the change in G over it
     length: float
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    own: Operator
+    offset: Vector
+    centre: Vector
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.own(x) + self.offset
+
+    def jacobian_at(self, x: Vector) -> Linear:
+        return Linear.of_operator(self.own, x)
 
 
 class Sliding(Method[SlidingState]):
@@ -29,15 +45,16 @@ class Sliding(Method[SlidingState]):
         return SlidingState(first.point, first.value - first.parts[0], 0 * first.point, length)
 
     def step(self, state: SlidingState) -> Step[SlidingState]:
-        length = state.length
-        offset = state.residual + state.correction / length
-        point = own_proximal_step(self.federation.own, offset, 1 / length, state.point, self.domain)
-        sample = self.federation.operator(point)
+        z, length = state.point, state.length
+        model = _Shifted(self.federation.own, state.residual + state.correction / length, z)
+        solution, _ = proximal_step(model, z, 1 / length, self.domain)
+        sample = self.federation.operator(solution.point)
         residual = sample.value - sample.parts[0]
         change = residual - state.residual
         following = length
         if not (self.settings.step or self.settings.beta):
             following = min(_GROWTH * length, 1e100)
-            if change.any() and (moved := norm(point - state.point)):
-                following = min(following, 0.45 * moved / norm(change))
-        return Step(SlidingState(point, residual, length * change, following), sample, length)
+            if change.any() and (moved := norm(sample.point - z)):
+                following = min(following, _SAFE_STRAIN * moved / norm(change))
+        state = SlidingState(sample.point, residual, length * change, following)
+        return Step(state, sample, length)

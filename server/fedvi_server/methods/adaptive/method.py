@@ -1,0 +1,118 @@
+"""The adaptive method's steps: restart on progress, else a certified step, else more caution."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedvi_common.arrays import EPSILON, Vector, norm
+from fedvi_common.sets import ConvexSet
+from fedvi_server.federation import Federation, Sample, Stalled
+from fedvi_server.inner.linear import DIRECT_LIMIT
+from fedvi_server.methods.adaptive.memory import Memory, Observation
+from fedvi_server.methods.adaptive.model import fit
+from fedvi_server.methods.adaptive.tangent import Tangential, tangential
+from fedvi_server.methods.base import Method, Step
+from fedvi_server.methods.proximal import proximal_step
+from fedvi_server.settings import Settings
+
+_DECAY = 0.9  # each restart lowers the reference gap by at least this
+_HEADROOM = 10  # quasi-Newton gaps zigzag, so the reference stays this far above the last one
+_RELATIVE_ERROR = 0.9  # of a certified step; any value below 1 gives the guarantee
+_MAX_GROUPS = 32  # more nodes than this share their secants
+SLACK = 0.3
+FLOOR = 1.0
+MODE = 0
+
+
+@dataclass(frozen=True)
+class AdaptiveState:
+    memory: Memory
+    anchor: Vector  # the centre of the proximal term
+    eta: float
+    reference: float  # a gap at or below this restarts
+    last_restart: float  # the gap at the last restart
+    dissimilarity: float  # of F_1 and F, from 0 to 1
+    model_error: float  # of the last prediction, per unit of step
+
+
+class Adaptive(Method[AdaptiveState]):
+    State = AdaptiveState
+
+    def __init__(self, federation: Federation, domain: ConvexSet, settings: Settings) -> None:
+        super().__init__(federation, domain, settings)
+        self.own = Tangential(federation.own, domain)
+        nodes = np.flatnonzero(federation.weights)
+        count = min(len(nodes), _MAX_GROUPS) if domain.dimension <= DIRECT_LIMIT else 0
+        self.groups = [nodes[group::count] for group in range(count)]
+        self.group_weights = np.array([federation.weights[group].sum() for group in self.groups])
+
+    def init(self, first: Sample) -> AdaptiveState:
+        seen = self._observe(first)
+        gap, difference = self.domain.gap(first.point, first.value), norm(seen.value - seen.own)
+        dissimilarity = min(max(difference / (norm(seen.value) or 1.0), 1e-9), 1.0)
+        return AdaptiveState(
+            memory=Memory.starting_at(seen),
+            anchor=first.point,
+            eta=self._least_eta(dissimilarity, gap, first.point),
+            reference=gap,
+            last_restart=gap,
+            dissimilarity=dissimilarity,
+            model_error=difference / self.reach(first.point),
+        )
+
+    def step(self, state: AdaptiveState) -> Step[AdaptiveState]:
+        # Take a proximal step on the model.
+        centre, anchor = state.memory.centre, state.anchor
+        model = fit(self.own, state.memory, self.group_weights, state.eta)
+        slack = SLACK * state.model_error
+        solution, eta = proximal_step(model, anchor, state.eta, self.domain, slack)
+        x = solution.point
+        if max(norm(x - anchor), norm(x - centre.point)) <= 4 * EPSILON * norm(x):
+            raise Stalled("the step is below the rounding error of the point")
+
+        # The one round: it measures the gap, tests the step and teaches the model.
+        sample = self.federation.operator(x)
+        seen, gap = self._observe(sample), self.domain.gap(x, sample.value)
+        error = seen.value + solution.normal + eta * (x - anchor)
+        weight, as_centre = 1 / eta, True
+        if MODE == 1 or (MODE == 2 and not len(state.memory.points)):
+            change = seen.value - centre.value
+            ratio = norm(change - seen.own + centre.own) / (norm(change) or 1.0)
+            state = replace(state, dissimilarity=min(max(state.dissimilarity, ratio), 1.0))
+
+        if gap <= state.reference:
+            # Restart.
+            eta = eta / 4 if gap <= _DECAY * state.last_restart else eta
+            eta = max(eta, self._least_eta(state.dissimilarity, gap, x))
+            reference = min(_DECAY * state.reference, _HEADROOM * gap)
+            state = replace(state, anchor=x, eta=eta, reference=reference, last_restart=gap)
+        elif norm(error) <= _RELATIVE_ERROR * eta * norm(x - anchor):
+            # A certified step, which brings the anchor nearer to every solution.
+            anchor = self.domain.project(anchor - seen.value / eta)
+            state = replace(state, anchor=anchor, eta=max(eta / 2, 1e-100))
+        else:
+            # Only the model has learnt. Its centre may stay behind only at the anchor: there, a
+            # large enough eta always passes the test.
+            state, weight = replace(state, eta=2 * eta), 0.0
+            much_worse = gap > 2 * state.last_restart
+            as_centre = not (much_worse and np.array_equal(centre.point, anchor))
+
+        memory = state.memory.with_observation(seen, as_centre=as_centre)
+        model_error = norm(seen.value - model(x)) / (norm(x - centre.point) or np.inf)
+        return Step(replace(state, memory=memory, model_error=model_error), sample, weight)
+
+    def _least_eta(self, dissimilarity: float, gap: float, z: Vector) -> float:
+        """So much regularisation adds no more to the gap than the model's error will."""
+        reach = self.reach(z)
+        return max(
+            FLOOR * dissimilarity * gap / (reach**2 if self.domain.bounded else reach), 1e-100
+        )
+
+    def _observe(self, sample: Sample) -> Observation:
+        weights, parts = self.federation.weights, sample.parts
+        groups = np.zeros((len(self.groups), len(sample.point)))
+        for mean, group, total in zip(groups, self.groups, self.group_weights, strict=True):
+            for node in group:
+                mean += weights[node] / total * parts[node]
+        values = (tangential(self.domain, v) for v in (sample.value, parts[0], groups))
+        return Observation(sample.point, *values)
