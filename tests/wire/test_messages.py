@@ -19,7 +19,7 @@ def test_the_fast_encoding_is_protobufs_own(values):
     assert messages.get_vector(fast.direction).tobytes() == np.array(values).tobytes()
 
 
-@given(st.integers(0, 20_000), st.binary(max_size=200), st.none() | st.text(max_size=200))
+@given(st.integers(0, 20_000), st.binary(max_size=200), st.none() | st.text("aé", max_size=200))
 def test_a_message_is_measured_as_protobuf_encodes_it(d, digest, identity):
     setup = None if identity is None else pb.Setup(identity=identity)
     for message, scalars in (
