@@ -1,5 +1,4 @@
 import logging
-import threading
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
@@ -17,7 +16,7 @@ from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import SERVER_PORT, listen_address
 from fedvi_common.wire.counting import MessageLog
-from fedvi_common.wire.listener import Listener, until_signalled
+from fedvi_common.wire.listener import Listener, idle, until_signalled
 from fedvi_common.wire.stubs.server_pb2_grpc import add_ServerServicer_to_server
 from fedvi_server.jobs import service
 from fedvi_server.jobs.execution import Executor
@@ -79,5 +78,5 @@ def server(
         with listener, runner:
             listener.ready()
             log.info("serving", extra=facts)
-            threading.Event().wait()
+            idle()
     log.info("stopped")

@@ -1,6 +1,5 @@
 """`fedvi worker`."""
 
-import threading
 from contextlib import ExitStack
 from typing import Annotated
 
@@ -14,7 +13,7 @@ from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import WORKER_PORT, listen_address
 from fedvi_common.wire.counting import MessageLog
-from fedvi_common.wire.listener import until_signalled
+from fedvi_common.wire.listener import idle, until_signalled
 from fedvi_common.wire.tls import Kit
 from fedvi_worker.worker import Worker
 
@@ -63,4 +62,4 @@ def worker(
         # Sums come out the same to the last bit only with the same number of threads.
         stack.enter_context(threadpool_limits(1))
         node.serve(site)
-        threading.Event().wait()
+        idle()

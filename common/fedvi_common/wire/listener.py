@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Self
@@ -122,3 +123,9 @@ def until_signalled() -> Iterator[None]:
             yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def idle() -> NoReturn:
+    """Wait for a signal. An endless wait would sleep through one that came just before it."""
+    while True:
+        time.sleep(0.2)
