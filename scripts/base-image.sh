@@ -44,7 +44,7 @@ apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' 'Origin: Debian'
 
 python3 -m pip download --quiet --dest "$work/wheels" --only-binary :all: \
     --python-version "$python_version" --requirement <(echo "$requirements") >&2
-mmdebstrap --quiet --variant=essential --include=passwd,python3-pip \
+mmdebstrap --quiet --variant=essential --include=libstdc++6,passwd,python3-pip \
     --customize-hook="copy-in $work/wheels /opt" \
     "$suite" "$work/root.tar" "$work/sources.list" >&2
 docker import \

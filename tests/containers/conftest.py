@@ -7,10 +7,22 @@ from containers.stack import Stack, scratch_image
 from deploy.tools import ROOT, run
 
 
+def build_cache(engine):
+    return {layer["ID"] for layer in engine.df()["BuildCache"] or []}
+
+
 @pytest.fixture(scope="session")
 def engine():
     with closing(docker.from_env(timeout=300)) as client:
+        known = build_cache(client)
         yield client
+        # A layer goes only after those built on it, so go round until no more do.
+        while [
+            layer
+            for layer in build_cache(client) - known
+            if client.api.prune_builds(filters={"id": [layer]}, all=True)["CachesDeleted"]
+        ]:
+            pass
 
 
 @pytest.fixture(scope="session")
@@ -23,17 +35,14 @@ def base(engine):
 
 
 @pytest.fixture(scope="session")
-def image(engine, base):
-    with scratch_image(engine) as name:
-        engine.images.build(
-            path=str(ROOT), tag=name, buildargs={"BASE_IMAGE": base}, rm=True, forcerm=True
-        )
-        yield name
+def demo(engine, base, tmp_path_factory):
+    """The checkout's stack, built and running. Tests leave it as they found it."""
+    scratch = tmp_path_factory.mktemp("demo")
+    with scratch_image(engine) as image, Stack(ROOT, 2, base, image, scratch) as stack:
+        stack.up()
+        yield stack
 
 
 @pytest.fixture(scope="session")
-def demo(base, image, tmp_path_factory):
-    """The checkout's stack, running. Tests leave it as they found it."""
-    with Stack(ROOT, 2, base, image, tmp_path_factory.mktemp("demo")) as stack:
-        stack.up()
-        yield stack
+def image(demo):
+    return demo.environment["FEDVI_IMAGE"]

@@ -9,8 +9,12 @@ import uuid
 from contextlib import contextmanager, suppress
 
 import docker
+import pytest
 
 from deploy.tools import FEDVI, compose_program, eventually, free_port, run
+
+# Whichever test comes first also waits for the base and the image to be built.
+MARKS = [pytest.mark.containers, pytest.mark.timeout(1800)]
 
 
 def unique_name():
@@ -67,6 +71,7 @@ class Stack:
         return self
 
     def __exit__(self, *_):
+        print(self.compose("logs", "--no-color", "--tail=20").stdout)  # shown if a test failed
         self.compose("down", "--volumes", "--timeout=1")
         self.engine.close()
 

@@ -1,17 +1,17 @@
 import pytest
 
-from containers.stack import Stack, fedvi_json, scratch_image
+from containers.stack import MARKS, Stack, fedvi_json
 from deploy.tools import FEDVI, ROOT, run
 
-pytestmark = pytest.mark.containers
+pytestmark = MARKS
 
 
 def shell(container, script):
     return container.exec_run(["sh", "-c", script]).output.decode().split()
 
 
-def test_compose_1_builds_and_solves_and_a_second_up_keeps_kits_and_jobs(engine, base, tmp_path):
-    with scratch_image(engine) as image, Stack(ROOT, 1, base, image, tmp_path) as stack:
+def test_a_second_up_keeps_the_kits_and_the_jobs(base, image, tmp_path):
+    with Stack(ROOT, 1, base, image, tmp_path) as stack:
         assert "converged" in stack.up().lower()
         certificate = (stack.kit / "cert.pem").read_bytes()
         stack.up()

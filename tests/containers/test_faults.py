@@ -5,17 +5,17 @@ from contextlib import contextmanager
 import grpc
 import pytest
 
-from containers.stack import running
+from containers.stack import MARKS, running
 from deploy.tools import eventually
 from fedvi_common.wire.stubs import server_pb2, server_pb2_grpc
 
-pytestmark = pytest.mark.containers
+pytestmark = MARKS
 
-# A slow method on a hard instance: the last point still differs from the one before it.
+# A slow method on a hard instance. The average depends on every iterate, so no slip can heal.
 ROUNDS = 1500
 SPEC = server_pb2.JobSpec(
     problem={"params": {"radius": "50", "perturbation": "0.01"}},
-    settings={"method": "extragradient", "tol": "0", "max-rounds": str(ROUNDS)},
+    settings={"method": "extragradient", "point": "average", "tol": "0", "max-rounds": str(ROUNDS)},
 )
 
 

@@ -1,14 +1,13 @@
 import grpc
 import numpy as np
-import pytest
 
-from containers.stack import running
+from containers.stack import MARKS, running
 from deploy.tools import eventually
 from fedvi_common.data import demo_shard
 from fedvi_common.problems.site import Site
 from fedvi_common.wire.stubs import worker_pb2, worker_pb2_grpc
 
-pytestmark = pytest.mark.containers
+pytestmark = MARKS
 
 
 def test_a_jacobian_above_4_mib_reaches_a_stock_client(engine, image, tmp_path):

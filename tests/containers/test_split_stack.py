@@ -3,9 +3,9 @@ import os
 import numpy as np
 import pytest
 
-from containers.stack import Stack, fedvi_json, scratch_image
+from containers.stack import MARKS, Stack, fedvi_json, scratch_image
 
-pytestmark = pytest.mark.containers
+pytestmark = MARKS
 
 LABEL = "cost in ${HOME}: 'größer' #1"
 OPTIONS = [f"--label={LABEL}", "--param=radius=3", "--intercept"]
@@ -40,7 +40,7 @@ def split_image(engine):
         yield name
 
 
-@pytest.mark.parametrize("major", [2, 1])
+@pytest.mark.parametrize("major", [1, 2])
 def test_the_split_stack_solves_the_users_shards(major, folder, base, split_image, tmp_path):
     with Stack(folder, major, base, split_image, tmp_path) as stack:
         stack.up()

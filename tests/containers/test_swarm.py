@@ -4,10 +4,10 @@ from contextlib import suppress
 import docker
 import pytest
 
-from containers.stack import fedvi_json, unique_name
+from containers.stack import MARKS, fedvi_json, unique_name
 from deploy.tools import FEDVI, ROOT, eventually, free_port, run
 
-pytestmark = pytest.mark.containers
+pytestmark = MARKS
 
 
 @pytest.fixture
