@@ -1,6 +1,5 @@
 """A user's function or object as an operator, with finite differences for what it lacks."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from fedvi_common.errors import InputError, NodeError
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.sets import ConvexSet
 
-# A difference at the boundary is one-sided, and this length balances its two errors.
-_STEP = EPSILON**0.5
 _SWEEPS = 60
 
 
@@ -29,9 +26,13 @@ class UserOperator(Operator):
         self.dimension = domain.dimension
         self.given_jvp = getattr(function, "jvp", None)
         self.given_jacobian = getattr(function, "jacobian", None)
+        self.precision = EPSILON  # of its values; tensor libraries default to single precision
 
     def __call__(self, z: Vector) -> Vector:
-        return self._checked(self._call(self.function, z), "the operator's value")
+        values = self._call(self.function, z)
+        if str(getattr(values, "dtype", "")).endswith("float32"):
+            self.precision = float(np.finfo(np.float32).eps)
+        return self._checked(values, "the operator's value")
 
     def derivative(self, z: Vector) -> LinearMap:
         if self.given_jvp:
@@ -39,13 +40,24 @@ class UserOperator(Operator):
         if self.given_jacobian:
             matrix = self._given_matrix(z)
             return lambda s: self._checked(matrix @ s, "the Jacobian times a vector")
-        return lambda s: difference_quotient(self, self.domain, z, s)
+        return lambda s: self._difference_quotient(z, s)
 
     def jacobian(self, z: Vector) -> Matrix:
         if not self.given_jacobian:
             return super().jacobian(z)
         matrix = self._given_matrix(z)
         return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+    def _difference_quotient(self, z: Vector, s: Vector) -> Vector:
+        """The derivative at z along s, from two values inside the set."""
+        if not s.any():
+            return np.zeros_like(s)
+        precision = self.precision
+        # At the boundary the difference is one-sided, and this length balances its two errors.
+        step = precision**0.5 * min(max(norm(z), 1.0), self.domain.diameter or 1.0) / norm(s)
+        behind, ahead = chord(self.domain, z, step * s)
+        quotient = (self(ahead) - self(behind)) / step
+        return quotient if self.precision == precision else self._difference_quotient(z, s)
 
     def _given_matrix(self, z: Vector) -> Any:
         matrix = self._call(self.given_jacobian, z)
@@ -66,17 +78,6 @@ class UserOperator(Operator):
             return as_array(values, shape or (self.dimension,), what)
         except InputError as error:
             raise NodeError(str(error)) from None
-
-
-def difference_quotient(
-    function: Callable[[Vector], Vector], domain: ConvexSet, z: Vector, s: Vector
-) -> Vector:
-    """The derivative at z along s, from two values inside the set."""
-    if not s.any():
-        return np.zeros_like(s)
-    step = _STEP * min(max(norm(z), 1.0), domain.diameter or 1.0) / norm(s)
-    behind, ahead = chord(domain, z, step * s)
-    return (function(ahead) - function(behind)) / step
 
 
 def chord(domain: ConvexSet, z: Vector, shift: Vector) -> tuple[Vector, Vector]:

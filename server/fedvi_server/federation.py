@@ -104,4 +104,4 @@ class Federation:
                 raise NodeError(f"{node.name} sent a reply to {rpc} that is not finite, or is huge")
             yield reply
         cost = Counts(rounds=1, scalars=len(self._nodes) * reply.size, **{rpc: 1})
-        self._booked = replace(self._booked, **{account: getattr(self._booked, account) + cost})  # type: ignore[arg-type]
+        self._booked = replace(self._booked, **{account: getattr(self._booked, account) + cost})

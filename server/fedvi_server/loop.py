@@ -36,7 +36,7 @@ def solve(
         run = _Run(instance, settings, resume)
         next_save = 0.0
         try:
-            while not (ending := run.ending(watch)):
+            while (ending := run.ending(watch)) is None:
                 if save and (started := time.monotonic()) >= next_save:
                     save(run.checkpoint())
                     next_save = started + (time.monotonic() - started) / _SAVING_SHARE
@@ -52,6 +52,7 @@ def solve(
             ending = "stalled", str(reason)
         if save:
             save(run.checkpoint())
+        assert ending is not None
         return run.result(*ending)
 
 
@@ -60,7 +61,8 @@ class _Run:
 
     def __init__(self, instance: Instance, settings: Settings, resume: Checkpoint | None) -> None:
         self.instance, self.settings, self.domain = instance, settings, instance.domain
-        self.federation = Federation(instance, settings.max_rounds, resume and resume.ledger)
+        spent = resume.ledger if resume else None
+        self.federation = Federation(instance, settings.max_rounds, spent)
         self.method = METHODS[settings.method](self.federation, self.domain, settings)
         self.began = time.monotonic() - (resume.seconds if resume else 0.0)
         self.state: Any

@@ -43,7 +43,7 @@ class Factory(Family[Built]):
         digest = hashlib.sha256()
         if _is_file(shard):
             with Path(shard).open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256")  # type: ignore[assignment]
+                digest = hashlib.file_digest(file, "sha256")
         else:
             digest.update(shard.encode(errors="replace"))
         digest.update(repr(sorted(self.problem.params.items())).encode())

@@ -47,7 +47,7 @@ class Family(ABC, Generic[Content]):
 
     def alone(self, name: str, description: Description) -> Json:
         """The agreement of a node with itself, which serves until a server brings one."""
-        return self.agree({name: description})
+        return {}
 
     @abstractmethod
     def domain(self, content: Content, agreement: Json) -> ConvexSet: ...

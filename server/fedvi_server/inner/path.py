@@ -6,8 +6,6 @@ from fedvi_common.arrays import Vector, norm
 from fedvi_server.inner.problem import AffineVI, Solution, better
 from fedvi_server.inner.smoothing import smooth_projection
 
-_MAX_STEPS = 150
-
 
 def semismooth_newton(vi: AffineVI, start: Solution, steps: int = 6) -> Solution:
     """With no smoothing and no safeguard: from a good start, the active set is soon right."""
@@ -34,14 +32,15 @@ def follow_path(vi: AffineVI, start: Solution) -> Solution:
         return norm(vi(x) / scale + u - x)
 
     mu = min(residual(u, 0.0) / width, max(vi.domain.diameter, 1e-300) * 1e6)
-    for _ in range(_MAX_STEPS):
+    steps, shortest = (300, 1e-9) if vi.plainly_monotone else (40, 1e-3)
+    for _ in range(steps):
         step, before = _newton_step(vi, u, mu, scale), residual(u, mu)
         if not norm(step) < 1e100:
             break
         length = 1.0
         while (after := residual(u + length * step, mu)) > (1 - 1e-4 * length) * before:
             length /= 2
-            if length < 1e-9:
+            if length < shortest:
                 return best
         u = u + length * step
         best = better(best, _unsmoothed(vi, u, scale))

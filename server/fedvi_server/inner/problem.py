@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
 from fedvi_common.arrays import EPSILON, Vector, norm
 from fedvi_common.sets import ConvexSet
 from fedvi_server.inner.linear import Linear, probe
@@ -48,6 +51,15 @@ class AffineVI:
         """The error that comes from rounding a point near the centre."""
         jitter = norm(self.jacobian(self.centre * probe(len(self.centre))))
         return 4 * EPSILON * (norm(self.value) + jitter + self.shift * norm(self.centre))
+
+    @cached_property
+    def plainly_monotone(self) -> bool:
+        """Known only for a matrix. Long attempts are wasted on a model that is not monotone."""
+        if not self.jacobian.direct:
+            return False
+        matrix = self.jacobian.matrix
+        _, indefinite = dpotrf(matrix + matrix.T + 2 * self.shift * np.eye(len(matrix)))
+        return not indefinite
 
     def allowed(self, x: Vector) -> float:
         return max(self.tolerance(norm(x - self.centre)), self.rounding)

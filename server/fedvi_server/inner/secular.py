@@ -1,6 +1,7 @@
 """Newton's method on the multipliers of balls: a few linear solves, whatever the conditioning."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedvi_common.arrays import Matrix, Vector, norm
 from fedvi_common.sets import Ball, Box, ConvexSet
@@ -60,7 +61,7 @@ def secular_newton(vi: AffineVI, start: Solution) -> Solution:
 
 
 def _on_the_set(
-    vi: AffineVI, x: Vector, members: Matrix, radii: Vector, active: Vector
+    vi: AffineVI, x: Vector, members: Matrix, radii: Vector, active: NDArray[np.bool_]
 ) -> Solution:
     lengths = np.sqrt(members @ x**2)
     on_sphere = (active | (lengths > radii)) & (lengths > 0)

@@ -38,8 +38,7 @@ def _attempts(vi: AffineVI) -> Iterator[Callable[[AffineVI, Solution], Solution]
         yield path.follow_path
         yield path.semismooth_newton
     else:
-        budget = 5000 if vi.jacobian.direct else 500
-        yield lambda vi, start: splitting.douglas_rachford(vi, start, budget)
+        yield splitting.douglas_rachford
 
 
 def _starting(vi: AffineVI, operator: Callable[[Vector], Vector], guess: Vector) -> Solution:

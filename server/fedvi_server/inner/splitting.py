@@ -22,16 +22,16 @@ def projected_steps(
     )
 
 
-def douglas_rachford(vi: AffineVI, start: Solution, budget: int) -> Solution:
+def douglas_rachford(vi: AffineVI, start: Solution) -> Solution:
     """Converges on every monotone model, at one linear solve a step."""
     # The best scale lies between the extreme singular values, so try the middle and then around.
     ratio = max(vi.shift / vi.size, 1e-12)
-    best = start
+    best, budget = start, 1000 if vi.plainly_monotone else 80
     for power in (0.5, 0.25, 0.75, 0.1, 0.5):
         scale = vi.size * ratio**power
         inverse = vi.jacobian.solver(lambda s: s, lambda s, c=scale + vi.shift: c * s)  # type: ignore[misc]
         resolvent = lambda r, c=scale, solve=inverse: c * solve(r)  # noqa: E731
-        best = _iterate(vi, vi, best, scale, resolvent, budget // 5, 30, patience=budget // 10)
+        best = _iterate(vi, vi, best, scale, resolvent, budget, 30, patience=budget // 2)
         if vi.solved_by(best):
             break
     return best

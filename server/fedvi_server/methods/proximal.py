@@ -9,6 +9,7 @@ from fedvi_server.federation import Stalled
 from fedvi_server.inner import AffineVI, Linear, Solution, solve_affine
 
 _MAX_NEWTON_STEPS = 16
+_MAX_SETBACKS = 3
 _INNER_ACCURACY = 1e-3  # of the proximal term
 
 
@@ -55,15 +56,16 @@ def proximal_step(
     else:
         raise Stalled("the inner problem could not be solved; check the operator's derivatives")
 
-    best, damping, rounding = measured(best), 0.0, 64 * vi.rounding
+    best, damping, rounding, setbacks = measured(best), 0.0, 64 * vi.rounding, 0
     for _ in range(_MAX_NEWTON_STEPS):
         x = best.point
         enough = slack * norm(x - centre) + 10 * _INNER_ACCURACY * eta * norm(x - anchor)
-        if best.error <= max(enough, rounding):
+        if best.error <= max(enough, rounding) or setbacks == _MAX_SETBACKS:
             break
         trial = measured(solve_affine(linearised(x, model.jacobian_at(x), damping), x))
         if trial.error < best.error:
             best, damping = trial, damping / 4
         else:
+            setbacks += 1
             damping = max(4 * damping, best.error / (norm(trial.point - x) or 1.0))
     return best, eta

@@ -38,7 +38,7 @@ def refine(
     """
     d = surrogate.dimension
     directions, corrections = np.empty((2, 0, d))
-    tests = []
+    tests: list[tuple[Vector, Vector]] = []
     while True:
         jacobian = surrogate.plus(corrections, directions)
         step = solve(jacobian)
