@@ -30,3 +30,9 @@ def data_folder() -> Path:
 
 def main(run: Callable[[Path], list[Row]]) -> None:
     print(markdown(run(data_folder())))
+
+
+def peak_mib() -> float:
+    """This process's peak resident memory. `getrusage` would inherit its parent's."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024

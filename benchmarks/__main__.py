@@ -1,0 +1,36 @@
+"""Measure, and rewrite the tables in docs/benchmarks.md. Arguments choose some of the tables."""
+
+import re
+import sys
+from pathlib import Path
+
+from benchmarks import mismatch, reader, rounds, service, speed, wire
+from benchmarks.rows import data_folder, markdown
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+TABLES = {
+    "rounds": rounds.run,
+    "baselines": rounds.against_baselines,
+    "mismatch": mismatch.run,
+    "speed": speed.run,
+    "reader": reader.run,
+    "wire": wire.run,
+    "service": service.run,
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(TABLES):
+        raise SystemExit(f"there is no table {unknown.pop()}; choose from {', '.join(TABLES)}")
+    data = data_folder()
+    for name in names or TABLES:
+        table = markdown(TABLES[name](data))
+        print(f"\n{name}\n{table}", flush=True)
+        before, _, after = re.split(rf"<!-- (?:end of )?{name} -->", PAGE.read_text())
+        PAGE.write_text(f"{before}<!-- {name} -->\n{table}\n<!-- end of {name} -->{after}")
+        if name == "baselines":
+            rounds.plot(data, PAGE.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,17 @@
+"""Each example ends by checking its answer against an independent one."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.parametrize("name", ["cournot", "matrix_game", "served_operator"])
+def test_example_runs_and_agrees_with_its_reference(name, tmp_path):
+    command = [sys.executable, EXAMPLES / f"{name}.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith("converged in")
