@@ -60,9 +60,9 @@ class Study:
         least = self.scale.reuse_iterations if plotted else 0
         return [Case(p, self._as_measured(variant, p, paper.L1[name]), least) for p in partitions]
 
-    def i1(self, variant: Variant) -> list[Case]:
+    def i1(self, variant: Variant) -> Case:
         settings = self._as_measured(variant, self.i1_split, I1_RHO)
-        return [Case(self.i1_split, settings, most_rounds=self.scale.i1_rounds)]
+        return Case(self.i1_split, settings, most_rounds=self.scale.i1_rounds)
 
     def i3(self, variant: Variant, dimension: int, beta: float, modulus: float = 0.8) -> list[Case]:
         params = {"dimension": dimension, "beta": beta, "modulus": modulus, "rho": I3_RHO}

@@ -1,6 +1,7 @@
 """I1, where the server's Jacobian is a worse guess of the true one than zero is."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +16,14 @@ TITLE = "The worst case, I1"
 
 Runs = Mapping[Variant, list[Trace]]
 
+# Each iteration at the directional level solves d models that are not monotone, which is slow.
+_DIRECTIONAL_ITERATIONS = 10
+
 
 def cases(study: Study) -> dict[Variant, list[Case]]:
-    return {v: study.i1(v) for v in (EXTRAGRADIENT, EXACT, LAZY, LOCAL, FIXED, DIRECTIONAL)}
+    plan = {v: [study.i1(v)] for v in (EXTRAGRADIENT, EXACT, LAZY, LOCAL, FIXED)}
+    plan[DIRECTIONAL] = [replace(study.i1(DIRECTIONAL), most_iterations=_DIRECTIONAL_ITERATIONS)]
+    return plan
 
 
 def exhibits(study: Study, runs: Runs) -> list[Exhibit]:
@@ -35,7 +41,8 @@ def _table(study: Study, runs: Runs) -> Table:
     caption = (
         f"I1 with d = {scale.i1_dimension}, and a measured beta of {measured.beta:.3g} and L0 of "
         f"{measured.l0:.3g}. A run stops at a relative gap of {scale.tol:g}, or after "
-        f"{scale.i1_rounds:,} rounds."
+        f"{scale.i1_rounds:,} rounds; at the directional level, after {_DIRECTIONAL_ITERATIONS} "
+        "iterations."
     )
     return Table("i1", caption, ["Method", *columns, "JVPs per iteration"], rows)
 
