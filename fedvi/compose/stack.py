@@ -24,7 +24,7 @@ x-container: &container
   security_opt: ["no-new-privileges:true"]
 
 x-health: &health
-  interval: 5s
+  interval: {interval}s
   timeout: 20s
   start_period: 10m  # a large shard takes a while to load
 
@@ -88,6 +88,11 @@ WORKER = """
     volumes: ["{name}:/site:ro"]
 """
 
+# Without a bind option, Compose 2 joins the parts with colons, and fails on a path that has one.
+SHARDS_MOUNT = (
+    "{type: bind, source: ., target: /shards, read_only: true, bind: {propagation: rprivate}}"
+)
+
 KIT = ["--tls=/site/kit"]
 
 
@@ -108,7 +113,7 @@ def _stack(shards: Sequence[str], problem: list[str], *, context: str, tag: str,
 
     mounts = [f"{site}:/sites/{site}" for site in [*sites, "client"]] + ["authority:/authority"]
     if not demo:
-        mounts.append("{type: bind, source: ., target: /shards, read_only: true}")
+        mounts.append(SHARDS_MOUNT)
 
     def worker(name: str) -> str:
         arguments = ["worker", f"/site/{workers[name]}", "--listen=0.0.0.0:7070", *KIT, *problem]
@@ -120,6 +125,7 @@ def _stack(shards: Sequence[str], problem: list[str], *, context: str, tag: str,
         origin="python -m fedvi.compose" if demo else "fedvi split",
         context=context,
         tag=tag,
+        interval=max(5, len(sites)),  # each check starts Python, so allow one a second in all
         setup=_command(["demo" if demo else "/shards", *(f"{s}={sites[s]}" for s in sites)]),
         setup_volumes="\n".join(f"      - {mount}" for mount in mounts),
         workers="".join(map(worker, workers)),
