@@ -80,6 +80,13 @@ class Federation:
         agrees = wire_agrees(workers, self._booked.total, self.dimension) if workers else None
         return replace(self._booked, workers=workers, agrees=agrees)
 
+    def broken_off(self, booked: Ledger) -> Ledger:
+        """The ledger for resuming at `booked`. What was sent since is sent again: a retry."""
+        workers = self.ledger().workers
+        for rpcs in workers.values():
+            rpcs["operator"] += Traffic(retries=1)
+        return replace(booked, workers=workers)
+
     def _sum(self, replies: Iterator[Vector]) -> Vector:
         # In node order, so that every transport gives the same bits.
         total = self.weights[0] * next(replies)

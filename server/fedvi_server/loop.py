@@ -40,11 +40,12 @@ def solve(
                 if save and (started := time.monotonic()) >= next_save:
                     save(run.checkpoint())
                     next_save = started + (time.monotonic() - started) / _SAVING_SHARE
+                booked = run.federation.booked
                 try:
                     run.iterate()
                 except (FedviError, KeyboardInterrupt):
                     if save:
-                        save(run.checkpoint())
+                        save(replace(run.checkpoint(), ledger=run.federation.broken_off(booked)))
                     raise
         except RoundLimit:
             ending = "max_rounds", f"stopped at {settings.max_rounds} rounds; raise max-rounds"

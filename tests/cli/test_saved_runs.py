@@ -29,8 +29,9 @@ def assert_continues_undisturbed(fedvi, run, shards, *options):
     limit = f"--max-rounds={saved_rounds(run) + 21}"
     resumed = fedvi("solve", "--out", run, "--resume", limit, *options, "--json").json
     undisturbed = fedvi("solve", *shards, *ENDLESS, limit, HERE, "--json").json
-    gaps = resumed["history"]["relative_gap"]
-    assert gaps == undisturbed["history"]["relative_gap"][: len(gaps)]
+    assert resumed["solution"] == undisturbed["solution"]
+    assert resumed["ledger"]["total"] == undisturbed["ledger"]["total"]
+    assert resumed["ledger"]["agrees"]
     return resumed
 
 
