@@ -64,22 +64,31 @@ class Linear:
                 break
         return largest
 
-    def solver(self, inner: LinearMap, added: LinearMap) -> LinearMap:
-        """The inverse of s -> self(inner(s)) + added(s).
+    def solver(self, diagonal: Vector | float, inner: LinearMap | None = None) -> LinearMap:
+        """The inverse of s -> self(inner(s)) + diagonal * s. A singular system gives NaN.
 
-        Both maps are symmetric and act on the last axis. A singular system gives NaN.
+        `inner` is symmetric, and acts on the last axis.
         """
+        d = self.dimension
         if self.direct:
-            system = inner(self.matrix) + added(np.eye(self.dimension))
+            system = inner(self.matrix) if inner else self.matrix.copy()
+            system[np.diag_indices(d)] += diagonal
             # The transpose is already in LAPACK's order, which saves a copy.
             factors, pivots, singular = dgetrf(system.T, overwrite_a=True)
             if singular:
                 return lambda rhs: np.full_like(rhs, np.nan)
             return lambda rhs: dgetrs(factors, pivots, rhs, trans=1)[0]
-        d = self.dimension
-        operator = LinearOperator((d, d), lambda s: self(inner(s)) + added(s), dtype=np.float64)
+
+        def times(s: Vector) -> Vector:
+            return self(inner(s) if inner else s) + diagonal * s
+
+        operator = LinearOperator((d, d), times, dtype=np.float64)
         restart = min(max(_KRYLOV_SCALARS // d, 20), 200)
         return lambda rhs: gmres(operator, rhs, rtol=1e-6, restart=restart, maxiter=4)[0]
+
+    def shifted(self, shift: float) -> "Linear":
+        d = self.dimension
+        return Linear(d, lambda s: self(s) + shift * s, lambda: self.matrix + shift * np.eye(d))
 
 
 @cache

@@ -58,7 +58,7 @@ def _scale(vi: AffineVI) -> float:
 
 def _newton_step(vi: AffineVI, u: Vector, mu: float, scale: float) -> Vector:
     x, slope = smooth_projection(vi.domain, u, mu)
-    inverse = vi.jacobian.solver(slope, lambda s: (vi.shift - scale) * slope(s) + scale * s)
+    inverse = vi.jacobian.shifted(vi.shift - scale).solver(scale, slope)
     return -inverse(vi(x) + scale * (u - x))
 
 

@@ -35,7 +35,7 @@ def secular_newton(vi: AffineVI, start: Solution) -> Solution:
         # Solve for the correction to x, which keeps the digits of a short step.
         pull = multipliers @ members
         diagonal = np.where(moving, vi.shift + pull, 1.0)
-        inverse = vi.jacobian.solver(moving.__mul__, diagonal.__mul__)
+        inverse = vi.jacobian.solver(diagonal, moving.__mul__)
         x = x - moving * inverse(vi(x) + pull * x)
         if not norm(x) < 1e100:
             break

@@ -18,7 +18,7 @@ def projected_steps(
     """Cheap, and quick on well-conditioned models. `operator` replaces the affine one."""
     memory = 10 if vi.jacobian.direct else 20
     return _iterate(
-        vi, operator or vi, start, vi.size, lambda r: r, budget, memory, patience=memory
+        vi, operator or vi, start, vi.size, lambda r: r / vi.size, budget, memory, patience=memory
     )
 
 
@@ -29,9 +29,8 @@ def douglas_rachford(vi: AffineVI, start: Solution) -> Solution:
     best, budget = start, 1000 if vi.plainly_monotone else 80
     for power in (0.5, 0.25, 0.75, 0.1, 0.5):
         scale = vi.size * ratio**power
-        inverse = vi.jacobian.solver(lambda s: s, lambda s, c=scale + vi.shift: c * s)  # type: ignore[misc]
-        resolvent = lambda r, c=scale, solve=inverse: c * solve(r)  # noqa: E731
-        best = _iterate(vi, vi, best, scale, resolvent, budget, 30, patience=budget // 2)
+        inverse = vi.jacobian.solver(scale + vi.shift)
+        best = _iterate(vi, vi, best, scale, inverse, budget, 30, patience=budget // 2)
         if vi.solved_by(best):
             break
     return best
@@ -60,7 +59,7 @@ def _iterate(
             halved, halved_at = best.error, count
         if vi.solved_by(best) or count - halved_at > patience:
             break
-        move = precondition(residual / -scale)
+        move = -precondition(residual)
         if not norm(move) < 1e100:
             break
         u = mixer.next(u, move)

@@ -18,10 +18,9 @@ from fedvi_server.settings import Settings
 _DECAY = 0.9  # each restart lowers the reference gap by at least this
 _HEADROOM = 10  # quasi-Newton gaps zigzag, so the reference stays this far above the last one
 _RELATIVE_ERROR = 0.9  # of a certified step; any value below 1 gives the guarantee
+_LEAST_ETA = 1e-100  # so that 1 / eta stays finite
 _MAX_GROUPS = 32  # more nodes than this share their secants
-SLACK = 0.3
-FLOOR = 1.0
-MODE = 0
+_INNER_SHARE = 0.3  # of the model's own error, below which solving it better gains nothing
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Adaptive(Method[AdaptiveState]):
         # Take a proximal step on the model.
         centre, anchor = state.memory.centre, state.anchor
         model = fit(self.own, state.memory, self.group_weights, state.eta)
-        slack = SLACK * state.model_error
+        slack = _INNER_SHARE * state.model_error
         solution, eta = proximal_step(model, anchor, state.eta, self.domain, slack)
         x = solution.point
         if max(norm(x - anchor), norm(x - centre.point)) <= 4 * EPSILON * norm(x):
@@ -75,10 +74,6 @@ class Adaptive(Method[AdaptiveState]):
         seen, gap = self._observe(sample), self.domain.gap(x, sample.value)
         error = seen.value + solution.normal + eta * (x - anchor)
         weight, as_centre = 1 / eta, True
-        if MODE == 1 or (MODE == 2 and not len(state.memory.points)):
-            change = seen.value - centre.value
-            ratio = norm(change - seen.own + centre.own) / (norm(change) or 1.0)
-            state = replace(state, dissimilarity=min(max(state.dissimilarity, ratio), 1.0))
 
         if gap <= state.reference:
             # Restart.
@@ -89,7 +84,7 @@ class Adaptive(Method[AdaptiveState]):
         elif norm(error) <= _RELATIVE_ERROR * eta * norm(x - anchor):
             # A certified step, which brings the anchor nearer to every solution.
             anchor = self.domain.project(anchor - seen.value / eta)
-            state = replace(state, anchor=anchor, eta=max(eta / 2, 1e-100))
+            state = replace(state, anchor=anchor, eta=max(eta / 2, _LEAST_ETA))
         else:
             # Only the model has learnt. Its centre may stay behind only at the anchor: there, a
             # large enough eta always passes the test.
@@ -102,11 +97,10 @@ class Adaptive(Method[AdaptiveState]):
         return Step(replace(state, memory=memory, model_error=model_error), sample, weight)
 
     def _least_eta(self, dissimilarity: float, gap: float, z: Vector) -> float:
-        """So much regularisation adds no more to the gap than the model's error will."""
+        """Regularisation leaves a gap of about eta D^2 / 2: as much as the model's error will."""
         reach = self.reach(z)
-        return max(
-            FLOOR * dissimilarity * gap / (reach**2 if self.domain.bounded else reach), 1e-100
-        )
+        lever = reach**2 if self.domain.bounded else reach  # a residual has one length less
+        return max(2 * dissimilarity * gap / lever, _LEAST_ETA)
 
     def _observe(self, sample: Sample) -> Observation:
         weights, parts = self.federation.weights, sample.parts

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf
 
 from fedvi_common.arrays import Matrix, Vector
@@ -10,7 +11,9 @@ from fedvi_common.operator import Operator
 from fedvi_server.inner import Linear
 from fedvi_server.methods.adaptive.memory import Memory, Observation, distinct
 from fedvi_server.methods.adaptive.nodewise import nodewise_curvature
+from fedvi_server.methods.adaptive.players import leading_player
 from fedvi_server.methods.adaptive.regression import trust, whitener
+from fedvi_server.methods.adaptive.tangent import Tangential
 
 # BFGS divides by curvature, which a bilinear game lacks. The guarantee needs a bounded model.
 _LARGEST_CORRECTION = 1e4  # times the steepest slope that a node has shown
@@ -48,7 +51,7 @@ class Model:
         )
 
 
-def fit(own: Operator, memory: Memory, group_weights: Vector, eta: float) -> Model:
+def fit(own: Tangential, memory: Memory, group_weights: Vector, eta: float) -> Model:
     known = memory.centre
     own_jacobian = Linear.of_operator(own, known.point)
     steps = memory.points - known.point
@@ -74,24 +77,33 @@ def fit(own: Operator, memory: Memory, group_weights: Vector, eta: float) -> Mod
     prior, changes = local - (1 - coupling) * skew, changes - bend * rests
 
     # Add the nodes' curvature, then fit what remains with the least change in that metric.
-    duals = steps
-    if (curved := _with_curvature(prior, memory, group_weights, eta)) is not None:
+    duals, curved = steps, None
+    if len(memory.steps):
+        player = leading_player(own.domain, local, memory.steps)
+        curved = _with_curvature(prior, player, memory, group_weights, eta)
+    if curved is not None:
         prior, duals = curved, steps @ ((curved + curved.T) / 2) + eta * steps
         whiten = whitener(steps, duals, changes - steps @ prior.T)
     matrix = prior + (whiten @ (changes - steps @ prior.T)).T @ (whiten @ duals)
     return Model(known, Linear.of_matrix(matrix), own, own_jacobian, bend)
 
 
-def _with_curvature(prior: Matrix, memory: Memory, weights: Vector, eta: float) -> Matrix | None:
+def _with_curvature(
+    prior: Matrix, player: NDArray[np.intp], memory: Memory, weights: Vector, eta: float
+) -> Matrix | None:
     """None unless the result is bounded, and with eta is safely positive definite."""
-    if not len(memory.steps):
-        return None
-    added = nodewise_curvature(prior, eta, memory.steps, memory.group_changes, weights)
+    square = np.ix_(player, player)
+    others = memory.steps.copy()
+    others[:, player] = 0
+    changes = memory.group_changes[..., player] - (others @ prior[player].T)[:, None]
+    added = nodewise_curvature(prior[square], eta, memory.steps[:, player], changes, weights)
     lengths = np.linalg.norm(memory.steps, axis=1, keepdims=True)
     steepest = np.max(np.linalg.norm(memory.group_changes, axis=2) / lengths)
     if not np.abs(added).max() <= _LARGEST_CORRECTION * steepest:
         return None
-    metric = (prior + prior.T) / 2 + added
+    curved = prior.copy()
+    curved[square] += added
+    metric = (curved + curved.T) / 2
     metric[np.diag_indices_from(metric)] += eta - 1e-13 * np.abs(metric).max()
     _, indefinite = dpotrf(metric)
-    return None if indefinite else prior + added
+    return None if indefinite else curved

@@ -49,9 +49,6 @@ def trust(whiten: Matrix, misses: Matrix, *features: Matrix) -> list[float]:
     """
     target = (whiten @ misses).ravel()
     design = np.array([(whiten @ feature).ravel() for feature in features])
-    ridge = RIDGE * (target @ target) / len(misses)
+    ridge = target @ target / len(misses)
     normal = design @ design.T + ridge * np.eye(len(features))
     return np.clip(1 + np.linalg.lstsq(normal, design @ target)[0], 0, 1).tolist()
-
-
-RIDGE = 1.0
