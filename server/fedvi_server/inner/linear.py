@@ -43,7 +43,13 @@ class Linear:
         )
 
     def __call__(self, s: Vector) -> Vector:
+        if not s.any():  # every solve starts at its centre
+            return np.zeros_like(s)
         return self.matrix @ s if "matrix" in vars(self) else self._times(s)
+
+    def formed(self) -> "Linear":
+        """For a map that will be factorised anyway: its products are then cheap too."""
+        return Linear.of_matrix(self.matrix) if self.direct else self
 
     @property
     def direct(self) -> bool:
@@ -57,7 +63,7 @@ class Linear:
     def size(self) -> float:
         """A rough norm, from a few steps of the power method."""
         s, largest = probe(self.dimension), 0.0
-        for _ in range(4):
+        for _ in range(3):
             s = self(s / norm(s))
             largest = max(largest, norm(s))
             if not s.any():

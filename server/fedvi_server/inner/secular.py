@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from fedvi_common.arrays import Matrix, Vector, norm
 from fedvi_common.sets import Ball, Box, ConvexSet
@@ -53,7 +54,7 @@ def secular_newton(vi: AffineVI, start: Solution) -> Solution:
         # Following the multipliers to first order often saves the last factorisation.
         ahead = x - (updated - multipliers) @ responses
         best = better(best, _on_the_set(vi, ahead, members, radii, updated > 0))
-        settled = np.allclose(updated, multipliers, rtol=1e-13, atol=0) and vi.jacobian.direct
+        settled = (np.abs(updated - multipliers) <= 1e-13 * updated).all() and vi.jacobian.direct
         if vi.solved_by(best) or (settled and best.error <= 1e3 * vi.rounding):
             break
         multipliers = updated
@@ -82,12 +83,10 @@ def _next_multipliers(slopes: Matrix, excess: Vector, current: Vector) -> Vector
     updated = np.zeros_like(current)
     for _ in range(4 * len(current)):
         updated = np.zeros_like(current)
-        system = slopes[np.ix_(active, active)]
-        if not (np.isfinite(system).all() and np.isfinite(rhs).all()):
-            break
-        scales = np.sqrt(np.abs(system.diagonal())) + 1e-150
-        scaled = np.linalg.lstsq(system / np.outer(scales, scales), rhs[active] / scales, 1e-14)
-        updated[active] = scaled[0] / scales
+        if active.any():
+            *_, updated[active], singular = dgesv(slopes[active][:, active], rhs[active])
+            if singular:
+                return np.zeros_like(current)
         wrong = np.flatnonzero(np.where(active, updated < 0, slopes @ updated < rhs))
         if not wrong.size:
             break

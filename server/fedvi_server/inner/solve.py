@@ -66,10 +66,10 @@ def solve_regularised(
         return replace(solution, error=norm(operator(solution.point) + solution.normal))
 
     with np.errstate(all="ignore"):
-        best = _starting(vi, operator, guess)
         if vi.size <= _WELL_CONDITIONED * vi.shift or not vi.jacobian.direct:
-            stiffer = replace(vi, shift=2 * vi.shift)  # the shift's own slope adds as much again
-            best = splitting.projected_steps(stiffer, best, 60, operator)
+            best = splitting.projected_steps(vi, Solution(guess, 0 * guess, np.inf), 60, operator)
+        else:
+            best = _starting(vi, operator, guess)
 
     # A larger shift gives a shorter step, so the mismatch of logarithms is monotone: bracket it.
     low, high, log_shift = -np.inf, np.inf, np.log(vi.shift)

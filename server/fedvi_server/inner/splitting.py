@@ -17,9 +17,8 @@ def projected_steps(
 ) -> Solution:
     """Cheap, and quick on well-conditioned models. `operator` replaces the affine one."""
     memory = 10 if vi.jacobian.direct else 20
-    return _iterate(
-        vi, operator or vi, start, vi.size, lambda r: r / vi.size, budget, memory, patience=memory
-    )
+    scale = vi.shift + vi.jacobian.size / 2  # the middle of the model's slopes
+    return _iterate(vi, operator or vi, start, scale, lambda r: r / scale, budget, memory, memory)
 
 
 def douglas_rachford(vi: AffineVI, start: Solution) -> Solution:

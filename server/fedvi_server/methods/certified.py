@@ -18,7 +18,10 @@ class Certified(Viji):
         directional = self.settings.level == "directional"
 
         def solve(jacobian: Linear) -> Vector:
-            return self.solve_model(model, jacobian, 2 * model.beta, directional=directional) - v
+            nonlocal model
+            step = self.solve_model(model, jacobian, 2 * model.beta, directional=directional) - v
+            model = replace(model, expected_length=norm(step) or model.expected_length)
+            return step
 
         surrogate = with_secants(own, state.secants + state.products, model.beta)
         blur = 16 * EPSILON * norm(v)

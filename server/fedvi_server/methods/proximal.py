@@ -1,6 +1,7 @@
 """A proximal step on a nonlinear model that the server can evaluate by itself."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 from fedvi_common.arrays import Vector, norm
@@ -8,7 +9,7 @@ from fedvi_common.sets import ConvexSet
 from fedvi_server.federation import Stalled
 from fedvi_server.inner import AffineVI, Linear, Solution, solve_affine
 
-_MAX_NEWTON_STEPS = 16
+_MAX_NEWTON_STEPS = 40
 _MAX_SETBACKS = 3
 _INNER_ACCURACY = 1e-3  # of the proximal term
 
@@ -33,39 +34,49 @@ def proximal_step(
     only that good is not worth solving better. Returns the solution and its eta, which is raised
     if the model is too far from monotone.
     """
-
-    def operator(x: Vector) -> Vector:
-        return model(x) + eta * (x - anchor)
-
-    def linearised(x: Vector, jacobian: Linear, damping: float = 0.0) -> AffineVI:
-        tolerance: Callable[[float], float] = (_INNER_ACCURACY * eta).__mul__
-        return AffineVI(jacobian, eta + damping, x, operator(x), domain, tolerance)
-
-    def measured(solution: Solution) -> Solution:
-        point, normal = solution.point, solution.normal
-        return Solution(point, normal, norm(operator(point) + normal))
-
     centre = model.centre
-    jacobian = model.jacobian_at(centre)
+    jacobian, at_centre = model.jacobian_at(centre).formed(), model(centre)
     for _ in range(100):
-        vi = linearised(centre, jacobian)
-        best = solve_affine(vi, centre)
-        if best.error <= max(0.05 * eta * norm(best.point - anchor), 64 * vi.rounding):
-            break
+        value, tolerance = at_centre + eta * (centre - anchor), _INNER_ACCURACY * eta
+        vi = AffineVI(jacobian, eta, centre, value, domain, tolerance.__mul__)
+        first = solve_affine(vi, centre)
+        if first.error <= max(0.05 * eta * norm(first.point - anchor), 64 * vi.rounding):
+            return _polished(model, anchor, vi, first, slack), eta
         eta = max(4 * eta, 1e-12 * vi.size)
-    else:
-        raise Stalled("the inner problem could not be solved; check the operator's derivatives")
+    raise Stalled("the inner problem could not be solved; check the operator's derivatives")
 
-    best, damping, rounding, setbacks = measured(best), 0.0, 64 * vi.rounding, 0
+
+def _polished(
+    model: LocalModel, anchor: Vector, vi: AffineVI, first: Solution, slack: float
+) -> Solution:
+    """From the linearised model's solution to the model's. A Jacobian is kept while it serves."""
+    eta = vi.shift
+
+    def measured(solution: Solution) -> tuple[Solution, Vector]:
+        value = model(solution.point) + eta * (solution.point - anchor)
+        return replace(solution, error=norm(value + solution.normal)), value
+
+    best, value = measured(first)
+    jacobian, stale, damping, setbacks = vi.jacobian, True, 0.0, 0
     for _ in range(_MAX_NEWTON_STEPS):
-        x = best.point
-        enough = slack * norm(x - centre) + 10 * _INNER_ACCURACY * eta * norm(x - anchor)
-        if best.error <= max(enough, rounding) or setbacks == _MAX_SETBACKS:
+        x, before = best.point, best.error
+        enough = slack * norm(x - vi.centre) + 10 * _INNER_ACCURACY * eta * norm(x - anchor)
+        if before <= max(enough, 64 * vi.rounding) or setbacks == _MAX_SETBACKS:
             break
-        trial = measured(solve_affine(linearised(x, model.jacobian_at(x), damping), x))
-        if trial.error < best.error:
-            best, damping = trial, damping / 4
-        else:
+        forcing = max(enough / 4, before / 100)
+        linearised = AffineVI(jacobian, eta + damping, x, value, vi.domain, _constant(forcing))
+        trial, trial_value = measured(solve_affine(linearised, x))
+        if trial.error < before:
+            best, value, damping = trial, trial_value, damping / 4
+        elif not stale:
             setbacks += 1
-            damping = max(4 * damping, best.error / (norm(trial.point - x) or 1.0))
-    return best, eta
+            damping = max(4 * damping, before / (norm(trial.point - x) or 1.0))
+            continue
+        stale = best.error < before / 2 or best.error <= enough
+        if not stale:
+            jacobian = model.jacobian_at(best.point).formed()
+    return best
+
+
+def _constant(tolerance: float) -> Callable[[float], float]:
+    return lambda _: tolerance
