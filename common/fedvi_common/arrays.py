@@ -25,9 +25,10 @@ def as_vector(values: Any, length: int, what: str) -> Vector:
 
 def as_array(values: Any, shape: tuple[int, ...], what: str) -> NDArray[np.float64]:
     try:
-        if values is None or np.iscomplexobj(values):
+        array = np.array(values)
+        if values is None or array.dtype.kind == "c":
             raise TypeError
-        array = np.array(values, dtype=np.float64)
+        array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError):
         raise InputError(f"{what} is not an array of real numbers") from None
     if array.shape != shape:

@@ -30,7 +30,7 @@ class UserOperator(Operator):
 
     def __call__(self, z: Vector) -> Vector:
         values = self._call(self.function, z)
-        if str(getattr(values, "dtype", "")).endswith("float32"):
+        if getattr(getattr(values, "dtype", None), "itemsize", 8) == 4:
             self.precision = float(np.finfo(np.float32).eps)
         return self._checked(values, "the operator's value")
 

@@ -5,7 +5,8 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TypeVar
+from functools import cache
+from typing import TypeVar, cast
 
 import grpc
 
@@ -110,5 +111,14 @@ class Caller:
     def _current_link(self) -> tuple[grpc.Channel, WorkerStub]:
         link, channel = self._link, self._connection.channel
         if link is None or link[0] is not channel:
-            link = self._link = channel, WorkerStub(grpc.intercept_channel(channel, self._counter))
+            counted = grpc.intercept_channel(cast(grpc.Channel, _Reusing(channel)), self._counter)
+            link = self._link = channel, WorkerStub(counted)
         return link
+
+
+class _Reusing:
+    """An intercepted channel asks the real one for a new callable on every call; one will do."""
+
+    def __init__(self, channel: grpc.Channel) -> None:
+        self.unary_unary = cache(channel.unary_unary)
+        self.unary_stream = channel.unary_stream
