@@ -79,6 +79,10 @@ def side_by_side(results: Mapping[str, Result]) -> "Figure":
             style = {"ls": dashes, "color": f"C{colour}", "marker": marker}
             (lines[label],) = axes.plot(result.history[cost], gap, **style)
             axes.set(xlabel=cost, xscale="log", yscale="log")
+    for axes in row:
+        low, high = axes.get_xlim()
+        if high < 100 * low:  # matplotlib would label minor ticks too, and they collide
+            plain_ticks(axes.xaxis)
     measures = sorted({result.measure for result in results.values()})
     row[0].set_ylabel(f"relative {' or '.join(measures)}")
     longest = max(map(len, lines))

@@ -1,5 +1,7 @@
 import json
 import sys
+from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -92,3 +94,14 @@ def test_missing_matplotlib_names_the_extra(command, monkeypatch):
     code, _, err = command("report", "run")
     assert code == 2
     assert "`plot` extra" in err
+
+
+def test_the_tick_labels_of_a_short_run_do_not_collide(results):
+    history = {"rounds": [1, 11], "scalars": [33, 363], "relative_gap": [1, 1e-6]}
+    figure = plots.side_by_side({"short": replace(results["certified"], history=history)})
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        labels = [label for label in axes.get_xticklabels(which="both") if label.get_text()]
+        boxes = [label.get_window_extent() for label in labels]
+        assert len(boxes) > 1
+        assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
