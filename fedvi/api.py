@@ -84,6 +84,8 @@ def solve(
     operators = list(operators)
     if not operators:
         raise InputError("give at least one operator")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be callable, and a {type(callback).__name__} is not")
     point = np.zeros(domain.dimension) if start is None else start
     point = domain.project(as_vector(point, domain.dimension, "start"))
 

@@ -1,9 +1,11 @@
 """A client of `fedvi server`."""
 
+import json
 import time
 import uuid
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
@@ -92,7 +94,7 @@ class Client:
         options = {name: value for name, value in options.items() if value is not None}
         data = {f.name: options.pop(f.name) for f in fields(DataOptions) if f.name in options}
         asked = Problem(
-            problem, _texts(params or {}), _data_options(data), options.pop("set", None)
+            problem, _texts(params or {}), _data_options(data), _set_table(options.pop("set", None))
         )
         settings = {name.replace("_", "-"): text for name, text in _texts(options).items()}
         spec = pb.JobSpec(problem=problem_to_proto(asked), settings=settings)
@@ -209,6 +211,19 @@ def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
 
 def _texts(values: Mapping[str, object]) -> dict[str, str]:
     return {name: str(value) for name, value in values.items()}
+
+
+def _set_table(table: object) -> Json | None:
+    """A config file's [set] table, whose bounds may here be arrays."""
+    if table is None:
+        return None
+    if isinstance(table, Mapping):
+        with suppress(AttributeError, TypeError, ValueError):
+            plain: Json = json.loads(json.dumps(dict(table), default=lambda array: array.tolist()))
+            return plain
+    raise InputError(
+        "give `set` as a dict like a config file's [set] table, such as {'type': 'box', 'lower': 0}"
+    )
 
 
 def _data_options(values: Json) -> DataOptions:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import grpc
 
+from fedvi.display import count
 from fedvi.finding import Finding
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import WORKER_PORT, dial_address
@@ -45,7 +46,7 @@ def _ask(endpoint: Endpoint, problem: Problem | None) -> Iterator[Finding]:
     trouble = statuses.other_version(found.protocol_version)
     yield Finding("version", not trouble, trouble or f"protocol version {PROTOCOL_VERSION}")
     if not trouble:
-        shard = f"{found.rows} rows, dimension {found.dimension}, shard {found.identity}"
+        shard = f"{count(found.rows, 'row')}, dimension {found.dimension}, shard {found.identity}"
         yield Finding("data", True, f"{found.problem}: {shard}")
 
 

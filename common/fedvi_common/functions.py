@@ -70,7 +70,7 @@ class UserOperator(Operator):
         try:
             # Copies, because the user's code may write to its arguments.
             return function(*(vector.copy() for vector in vectors))
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # an exit would silently end a job's thread
             raise NodeError(f"the operator raised {type(error).__name__}: {error}") from error
 
     def _checked(self, values: Any, what: str, shape: tuple[int, ...] = ()) -> Vector:

@@ -6,6 +6,7 @@ import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import numpy as np
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
@@ -252,3 +253,10 @@ def test_a_worker_taken_for_a_server_is_named(deployment):
     mistaken = fedvi.Client(deployment.workers[0].address)
     with mistaken, pytest.raises(fedvi.NodeError, match="is it a worker"):
         mistaken.nodes()
+
+
+def test_a_set_may_hold_arrays_but_must_be_a_table(client):
+    with pytest.raises(fedvi.InputError, match="brings its own set"):  # so it reached the server
+        client.submit(set={"type": "box", "lower": np.zeros(3)})
+    with pytest.raises(fedvi.InputError, match="as a dict"):
+        client.submit(set=fedvi.Ball(3))

@@ -177,3 +177,8 @@ def test_the_check_passes_a_sound_operator_and_finds_each_kind_of_fault():
     noise = np.random.default_rng(0)
     assert failed_checks(lambda z: z + 1e-3 * noise.random(30)) == ["values"]
     assert failed_checks(lambda z: z * np.append(np.ones(29), -0.1)) == ["monotonicity"]
+
+
+def test_a_callback_that_cannot_be_called_is_refused():
+    with pytest.raises(fedvi.InputError, match="callback must be callable"):
+        fedvi.solve([lambda z: z - 1], fedvi.Ball(2), callback=True)

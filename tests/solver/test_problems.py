@@ -171,3 +171,26 @@ def test_an_unknown_or_negative_parameter_is_refused():
         Site(SHARD, Problem(params={"raduis": "1"}))
     with pytest.raises(fedvi.InputError, match="at least 0"):
         Site(SHARD, Problem(params={"radius": "-1"}))
+
+
+@pytest.mark.parametrize(
+    ("name", "error", "message"),
+    [
+        ("faulty_factories:exits", fedvi.InputError, "'mine': SystemExit: no data"),
+        ("faulty_factories:raises", fedvi.NodeError, "'mine': the operator raised KeyError"),
+        ("faulty_factories:exits_later", fedvi.NodeError, "'mine': the operator raised SystemExit"),
+        ("faulty_factories.py:raises", fedvi.InputError, "give faulty_factories:raises"),
+        ("code/faulty_factories:raises", fedvi.InputError, "give faulty_factories:raises"),
+    ],
+)
+def test_a_faulty_factory_is_named_with_the_cause(tmp_path, monkeypatch, name, error, message):
+    (tmp_path / "faulty_factories.py").write_text(
+        "import sys, fedvi\n"
+        "def on_ball(operator): operator.domain = fedvi.Ball(2); return operator\n"
+        "def exits(shard): sys.exit('no data')\n"
+        "def raises(shard): return on_ball(lambda z: {}[0])\n"
+        "def exits_later(shard): return on_ball(lambda z: sys.exit())\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(error, match=message):
+        Site("mine", Problem(name))

@@ -75,7 +75,7 @@ def test_simplex_projection_keeps_its_total_beside_huge_entries():
         (lambda: from_spec({"type": "ball", "raduis": 2}, 2), "no 'raduis'"),
         (lambda: from_spec({"type": "box", "lower": "low"}, 2), "must be numbers"),
         (lambda: from_spec({"type": "ball", "dimension": 1}, 2), "operator has dimension 2"),
-        (lambda: from_spec({"type": "box", "dimension": 10**8}, 2), "more coordinates"),
+        (lambda: from_spec({"type": "box", "dimension": 10**8}, 2), "more coordinates.*has 2"),
     ],
 )
 def test_a_bad_set_is_refused_with_the_cause(build, message):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from fedvi_common.arrays import Vector, as_vector
-from fedvi_common.errors import InputError
+from fedvi_common.errors import InputError, NodeError
 from fedvi_common.functions import UserOperator
 from fedvi_common.operator import Operator
 from fedvi_common.problems.family import Family, same_dimension
@@ -50,7 +50,10 @@ class Factory(Family[Built]):
         if self.problem.set is not None or hasattr(product, "domain"):
             domain = self._domain(product)
             probe = domain.project(np.random.default_rng(0).standard_normal(domain.dimension))
-            value = UserOperator(product, domain)((probe + self._start(product, domain)) / 2)
+            try:
+                value = UserOperator(product, domain)((probe + self._start(product, domain)) / 2)
+            except NodeError as error:
+                raise NodeError(f"{self.problem.name} on '{shard}': {error}") from error.__cause__
             digest.update(np.char.mod("%.6e", value).tobytes())
         return Built(shard, self.problem.params, product, digest.hexdigest())
 
@@ -110,13 +113,19 @@ class Factory(Family[Built]):
 
     def _call(self, shard: str, params: dict[str, str]) -> Any:
         module, _, name = self.problem.name.partition(":")
+        if module.endswith(".py") or "/" in module:
+            path = Path(module)
+            raise InputError(
+                f"{module} is a file's name, but --problem takes a module's: give "
+                f"{path.stem}:{name}, and run fedvi in its folder or put that on PYTHONPATH"
+            )
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
         try:
             with redirect_stdout(sys.stderr):  # standard output may be carrying JSON
                 factory = getattr(importlib.import_module(module), name)
                 return factory(shard, **{key: _parse(text) for key, text in params.items()})
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # a script may exit, or parse our arguments
             raise InputError(
                 f"{self.problem.name} failed on '{shard}': {type(error).__name__}: {error}"
             ) from error

@@ -70,7 +70,9 @@ class Family(ABC, Generic[Content]):
         except ValueError:
             value = math.nan
         if not 0 <= value < 1e100:
-            raise InputError(f"parameter {name} must be a number, at least 0, not '{given}'")
+            raise InputError(
+                f"parameter {name} must be a number, at least 0 and below 1e100, not '{given}'"
+            )
         return value
 
 

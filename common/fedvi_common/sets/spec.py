@@ -23,7 +23,7 @@ _KEYS = {
 
 def from_spec(spec: Mapping[str, Any], dimension: int) -> ConvexSet:
     """Build the set for an operator of the given dimension."""
-    domain = _build(spec, dimension, room=dimension)
+    domain = _build(spec, dimension, room=dimension, whole=dimension)
     if domain.dimension != dimension:
         raise InputError(
             f"the set has dimension {domain.dimension}, but the operator has dimension {dimension}"
@@ -31,7 +31,7 @@ def from_spec(spec: Mapping[str, Any], dimension: int) -> ConvexSet:
     return domain
 
 
-def _build(spec: Any, default_dimension: int | None, room: int) -> ConvexSet:
+def _build(spec: Any, default_dimension: int | None, room: int, whole: int) -> ConvexSet:
     kind = spec.get("type") if isinstance(spec, Mapping) else None
     if not isinstance(kind, str) or kind not in _KEYS:
         raise InputError(f"a set needs a type, one of {', '.join(_KEYS)}; found {spec!r}")
@@ -42,7 +42,7 @@ def _build(spec: Any, default_dimension: int | None, room: int) -> ConvexSet:
             raise InputError("a product needs a list of sets: [[set.sets]]")
         factors = []
         for factor in spec["sets"]:
-            factors.append(_build(factor, None, room))
+            factors.append(_build(factor, None, room, whole))
             room -= factors[-1].dimension
         return Product(*factors)
 
@@ -50,7 +50,7 @@ def _build(spec: Any, default_dimension: int | None, room: int) -> ConvexSet:
     listed = [len(bound) for bound in (lower, upper) if isinstance(bound, list)]
     dimension = checked_dimension(spec.get("dimension", listed[0] if listed else default_dimension))
     if dimension > room:
-        raise InputError("the set has more coordinates than the operator")
+        raise InputError(f"the set has more coordinates than the operator, which has {whole}")
     if any(length != dimension for length in listed):
         raise InputError(f"a box of dimension {dimension} needs {dimension} bounds on each side")
     if kind == "ball":
