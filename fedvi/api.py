@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -133,13 +134,15 @@ def _nodes(
                 f"but the set has dimension {domain.dimension}"
             )
     rows = [getattr(descriptions.get(i, op), "rows", None) for i, op in enumerate(operators)]
-    return nodes, rows if all(isinstance(count, int) for count in rows) else [1] * len(rows)
+    return nodes, rows if all(isinstance(count, Real) for count in rows) else [1] * len(rows)
 
 
 def _shares(weights: Any, nodes: int) -> Vector:
-    if np.shape(weights) != (nodes,):
+    if np.array(weights, dtype=object).shape != (nodes,):
         raise InputError(f"give one weight for each of the {nodes} operators")
     shares = as_vector(weights, nodes, "weights")
     if shares.min() <= 0:
         raise InputError(f"weights must be above 0, and one is {shares.min()}")
+    if shares.max() > 1e100:
+        raise InputError(f"weights must be below 1e100, and one is {shares.max()}")
     return shares / shares.sum()

@@ -96,7 +96,7 @@ def _against_differences(
             f"differs from finite differences by {worst:.1e} of their length; "
             "correct it, or remove it and differences will be used"
         )
-    return f"within {worst:.0e} of finite differences"
+    return f"within {max(worst, 1e-14):.0e} of finite differences"
 
 
 def _monotonicity(operator: Operator, domain: ConvexSet, points: list[Vector]) -> str:

@@ -24,8 +24,8 @@ class UserOperator(Operator):
         self.function = function
         self.domain = domain
         self.dimension = domain.dimension
-        self.given_jvp = getattr(function, "jvp", None)
-        self.given_jacobian = getattr(function, "jacobian", None)
+        self.given_jvp = _method(function, "jvp")
+        self.given_jacobian = _method(function, "jacobian")
         self.precision = EPSILON  # of its values; tensor libraries default to single precision
 
     def __call__(self, z: Vector) -> Vector:
@@ -78,6 +78,16 @@ class UserOperator(Operator):
             return as_array(values, shape or (self.dimension,), what)
         except InputError as error:
             raise NodeError(str(error)) from None
+
+
+def _method(function: Any, name: str) -> Any:
+    method = getattr(function, name, None)
+    if method is not None and not callable(method):
+        raise InputError(
+            f"an operator's `{name}` must be callable, and a {type(method).__name__} is not; "
+            "for a constant matrix A, set `jacobian = lambda z: A`"
+        )
+    return method
 
 
 def chord(domain: ConvexSet, z: Vector, shift: Vector) -> tuple[Vector, Vector]:

@@ -182,3 +182,30 @@ def test_the_check_passes_a_sound_operator_and_finds_each_kind_of_fault():
 def test_a_callback_that_cannot_be_called_is_refused():
     with pytest.raises(fedvi.InputError, match="callback must be callable"):
         fedvi.solve([lambda z: z - 1], fedvi.Ball(2), callback=True)
+
+
+@pytest.mark.parametrize("number", [int, np.int64, float])
+def test_rows_of_any_numeric_type_weigh_the_operators(number):
+    many, few = (lambda z: z - 1), (lambda z: z - 5)
+    many.rows, few.rows = number(3), number(1)
+    assert fedvi.solve([many, few], fedvi.Box([0], 9)).solution == pytest.approx([2], abs=1e-4)
+
+
+@pytest.mark.parametrize("weights", [[[1], 2], [1e308, 1e308]])
+def test_ragged_or_overflowing_weights_are_refused(weights):
+    with pytest.raises(fedvi.InputError, match="weights"):
+        fedvi.solve([lambda z: z - 1, lambda z: z - 5], fedvi.Box([0], 9), weights)
+
+
+def test_a_jacobian_that_is_a_matrix_is_refused_with_the_fix():
+    def operator(z):
+        return z - 1
+
+    operator.jacobian = np.eye(2)
+    with pytest.raises(fedvi.InputError, match="lambda z: A"):
+        fedvi.solve([operator], fedvi.Ball(2))
+
+
+def test_a_bound_of_none_is_refused_with_the_fix():
+    with pytest.raises(fedvi.InputError, match="give -inf or inf"):
+        fedvi.Box([0, 0], [1, None])

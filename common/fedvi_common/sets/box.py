@@ -22,8 +22,10 @@ class Box(ConvexSet):
         usable = (self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf)
         if not usable.all():
             i = np.argmin(usable)
+            missing = np.isnan([self.lower[i], self.upper[i]]).any()  # None reads as NaN
             raise InputError(
                 f"the box is empty: entry {i} has bounds {self.lower[i]} and {self.upper[i]}"
+                + ("; for no bound, give -inf or inf" if missing else "")
             )
         self.dimension = checked_dimension(self.lower.size)
         with np.errstate(over="ignore"):
