@@ -23,7 +23,9 @@ def as_vector(values: Any, length: int, what: str) -> Vector:
     return as_array(values, (length,), what)
 
 
-def as_array(values: Any, shape: tuple[int, ...], what: str) -> NDArray[np.float64]:
+def as_array(
+    values: Any, shape: tuple[int, ...], what: str, not_finite: type[Exception] = InputError
+) -> NDArray[np.float64]:
     try:
         array = np.array(values)
         if values is None or array.dtype.kind == "c":
@@ -37,5 +39,5 @@ def as_array(values: Any, shape: tuple[int, ...], what: str) -> NDArray[np.float
         raise InputError(f"{what} has shape {array.shape}, but must have shape {shape}")
     if not np.isfinite(array).all():
         index = np.flatnonzero(~np.isfinite(array))[0]
-        raise InputError(f"{what} is not finite: entry {index} is {array.flat[index]}")
+        raise not_finite(f"{what} is not finite: entry {index} is {array.flat[index]}")
     return array

@@ -19,6 +19,10 @@ class NodeError(FedviError):
     exit_code = 3
 
 
+class NotFinite(NodeError):
+    """An operator overflowed or met a singularity. At a mere trial point, a method may back off."""
+
+
 class ShardMismatch(NodeError):
     """A node holds other data than the run began with."""
 

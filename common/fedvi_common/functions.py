@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from fedvi_common.arrays import EPSILON, Matrix, Vector, as_array, norm
-from fedvi_common.errors import InputError, NodeError
+from fedvi_common.errors import InputError, NodeError, NotFinite
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.sets import ConvexSet
 
@@ -75,7 +75,7 @@ class UserOperator(Operator):
 
     def _checked(self, values: Any, what: str, shape: tuple[int, ...] = ()) -> Vector:
         try:
-            return as_array(values, shape or (self.dimension,), what)
+            return as_array(values, shape or (self.dimension,), what, not_finite=NotFinite)
         except InputError as error:
             raise NodeError(str(error)) from None
 

@@ -21,6 +21,13 @@ class RoundLimit(Exception):
 class Stalled(Exception):
     """The method can make no further progress, for the reason given."""
 
+    @classmethod
+    def by_rounding(cls, what: str) -> "Stalled":
+        return cls(
+            f"the {what} is down to its rounding error; "
+            "raise tol, or give abs-tol if the start was already good"
+        )
+
 
 @dataclass(frozen=True)
 class Sample:

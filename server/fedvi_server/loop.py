@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +13,11 @@ from fedvi_server.federation import Federation, RoundLimit, Sample, Stalled
 from fedvi_server.instance import Instance
 from fedvi_server.methods import METHODS
 from fedvi_server.record import Record
-from fedvi_server.result import Progress, Result, Status
+from fedvi_server.result import Measure, Progress, Result, Status
 from fedvi_server.settings import Settings
 
 Watch = Callable[[Progress], bool | None]
+Save = Callable[[Checkpoint], None]
 
 _HISTORY = ("iteration", "rounds", "scalars", "method_rounds", "method_scalars", "jvp")
 _MAY_CHANGE_ON_RESUME = {"tol", "abs_tol", "max_rounds"}
@@ -28,33 +30,38 @@ def solve(
     settings: Settings,
     *,
     watch: Watch | None = None,
-    save: Callable[[Checkpoint], None] | None = None,
+    save: Save | None = None,
     resume: Checkpoint | None = None,
 ) -> Result:
     """Run until the gap is small enough, or until `watch` returns True."""
     with one_blas_thread():
         run = _Run(instance, settings, resume)
-        next_save = 0.0
         try:
-            while (ending := run.ending(watch)) is None:
-                if save and (started := time.monotonic()) >= next_save:
-                    save(run.checkpoint())
-                    next_save = started + (time.monotonic() - started) / _SAVING_SHARE
-                booked = run.federation.booked
-                try:
-                    run.iterate()
-                except (FedviError, KeyboardInterrupt):
-                    if save:
-                        save(replace(run.checkpoint(), ledger=run.federation.broken_off(booked)))
-                    raise
+            status, reason = _until_done(run, watch, save)
         except RoundLimit:
-            ending = "max_rounds", f"stopped at {settings.max_rounds} rounds; raise max-rounds"
-        except Stalled as reason:
-            ending = "stalled", str(reason)
+            status = "max_rounds"
+            reason = f"stopped at {settings.max_rounds} rounds; raise max-rounds"
+        except Stalled as stall:
+            status, reason = "stalled", str(stall)
         if save:
             save(run.checkpoint())
-        assert ending is not None
-        return run.result(*ending)
+        return run.result(status, reason)
+
+
+def _until_done(run: "_Run", watch: Watch | None, save: Save | None) -> tuple[Status, str]:
+    next_save = 0.0
+    while (ending := run.ending(watch)) is None:
+        if save and (started := time.monotonic()) >= next_save:
+            save(run.checkpoint())
+            next_save = started + (time.monotonic() - started) / _SAVING_SHARE
+        booked = run.federation.booked
+        try:
+            run.iterate()
+        except (FedviError, KeyboardInterrupt):
+            if save:
+                save(replace(run.checkpoint(), ledger=run.federation.broken_off(booked)))
+            raise
+    return ending
 
 
 class _Run:
@@ -87,18 +94,15 @@ class _Run:
         record = replace(self.record, iteration=self.record.iteration + 1)
         try:
             step = self.method.step(self.state)
-            record = self._seeing(record.weighing(step.sample, step.weight))
-            record = self._measuring_average(record)
         except (RoundLimit, Stalled):
             # The rounds of an unfinished iteration may still have found a better point.
-            self.record = replace(self._seeing(record), **self._before_iteration())
+            self.record = self._seeing(self.record)
             raise
+        record = self._seeing(record.weighing(step.sample, step.weight))
+        with suppress(RoundLimit):  # the next step meets it again
+            record = self._measuring_average(record)
         self.history.append(self._history_row(record))
         self.state, self.record = step.state, record
-
-    def _before_iteration(self) -> dict[str, Any]:
-        kept = ("iteration", "weight", "point_sum", "value_sum", "product_sum")
-        return {name: getattr(self.record, name) for name in kept}
 
     def _seeing(self, record: Record) -> Record:
         for sample in self.federation.take_samples():
@@ -132,7 +136,7 @@ class _Run:
             return "cancelled", "stopped on request"
         idle = record.iteration - record.improved_at
         if idle >= _PATIENCE and record.gap <= 16 * record.rounding:
-            raise Stalled("the gap is down to the rounding error of double precision")
+            raise Stalled.by_rounding("gap")
         return None
 
     def checkpoint(self) -> Checkpoint:
@@ -148,12 +152,12 @@ class _Run:
 
     def result(self, status: Status, reason: str) -> Result:
         record, ledger = self.record, self.federation.ledger()
-        measure = "gap" if self.domain.bounded else "residual"
+        measure: Measure = "gap" if self.domain.bounded else "residual"
         reached = f"the {measure} is {record.gap:.3g}, {record.relative_gap:.3g} of its first value"
         if record.gap <= self.target:
             status, reason = "converged", ""
-        elif status == "stalled":
-            reason += "; raise tol, or give abs-tol if the start was already good"
+        elif status == "stalled" and self.settings.point == "average":
+            reason += "; the average lags behind the iterates, so try point = best"
         warnings = []
         if record.curvature < 0:
             warnings.append(
@@ -171,7 +175,7 @@ class _Run:
             nodes=len(self.instance.nodes),
             dimension=self.domain.dimension,
             iterations=record.iteration,
-            measure="gap" if self.domain.bounded else "residual",
+            measure=measure,
             gap=record.gap,
             relative_gap=record.relative_gap,
             solution=record.solution.copy(),

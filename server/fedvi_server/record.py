@@ -17,6 +17,7 @@ _CLEARLY_NEGATIVE = 1e-6
 class Record:
     """`gap` is always the gap measured at `solution`."""
 
+    start: Vector
     start_gap: float
     solution: Vector
     gap: float
@@ -38,7 +39,7 @@ class Record:
     def starting_at(cls, first: Sample, domain: ConvexSet) -> Self:
         z, zero = first.point, np.zeros(domain.dimension)
         gap = domain.gap(z, first.value)
-        return cls(gap, z, gap, 0.0, z, first.value, first.size, 0.0, zero, zero, 0.0)
+        return cls(z, gap, z, gap, 0.0, z, first.value, first.size, 0.0, zero, zero, 0.0)
 
     @property
     def relative_gap(self) -> float:
@@ -80,6 +81,14 @@ class Record:
 
     def offering(self, sample: Sample, domain: ConvexSet, *, only_if_better: bool) -> Self:
         gap = domain.gap(sample.point, sample.value)
+        # The residual compares F with distances to the boundary. Where F is the far larger, it
+        # would hide any overshoot, so it is also taken with F scaled to the distance travelled.
+        if (
+            not domain.bounded
+            and 0 < (travelled := norm(sample.point - self.start)) < self.start_gap
+        ):
+            step = travelled / self.start_gap
+            gap = max(gap, domain.gap(sample.point, step * sample.value) / step)
         if only_if_better and gap >= self.gap:
             return self
         reach = domain.diameter + norm(sample.point) if domain.bounded else 1.0

@@ -12,6 +12,7 @@ from fedvi_server.ledger import Ledger
 RESULT_FORMAT = 1
 
 Status = Literal["converged", "max_rounds", "stalled", "cancelled"]
+Measure = Literal["gap", "residual"]
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Result:
     nodes: int
     dimension: int
     iterations: int
-    measure: Literal["gap", "residual"]
+    measure: Measure
     gap: float
     relative_gap: float
     solution: Vector = field(repr=False)

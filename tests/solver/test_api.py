@@ -29,6 +29,33 @@ def test_an_unbounded_set_stops_on_the_natural_residual():
     assert np.allclose(result.solution, [1e6, 0])
 
 
+@pytest.mark.parametrize("method", ["adaptive", "extragradient", "golden-ratio"])
+def test_a_large_operator_on_a_half_line_does_not_hide_an_overshoot(method):
+    operators = [lambda z: 1e6 * (z - 1), lambda z: 1e6 * (z**3 - 9)]
+    result = fedvi.solve(operators, fedvi.Box([0], np.inf), method=method)
+    assert result.status == "converged"
+    assert result.solution == pytest.approx([2], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("operator", "domain", "start", "solution"),
+    [
+        (lambda z: np.exp(z) - 1000, PLANE, None, np.log(1000)),
+        (lambda z: np.exp(z) - 1000, fedvi.Box([-400, -400], 400), None, np.log(1000)),
+        (lambda z: 10 - 1 / z, fedvi.Box([0, 0], 10), [5, 5], 0.1),
+        (lambda z: np.log(z) + np.log([1, 99]), fedvi.Simplex(2), None, [0.99, 0.01]),
+    ],
+)
+def test_a_step_into_an_overflow_or_a_singularity_is_shortened(operator, domain, start, solution):
+    def guarded(z):
+        assert np.allclose(domain.project(z), z)
+        return operator(z)
+
+    result = fedvi.solve([guarded, lambda z: 2 * guarded(z)], domain, start=start, tol=1e-10)
+    assert np.allclose(result.solution, solution)
+    assert result.ledger.total.rounds <= 25
+
+
 def test_any_object_with_a_projection_is_a_set_and_a_support_function_gives_the_gap():
     class Disc:
         dimension = 2

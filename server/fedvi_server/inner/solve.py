@@ -18,9 +18,7 @@ def solve_affine(vi: AffineVI, guess: Vector) -> Solution:
     with np.errstate(all="ignore"):
         best = _starting(vi, vi, guess)
         for attempt in _attempts(vi):
-            if best.error <= max(
-                vi.allowed(best.point), 0 if best.point is guess else 8 * vi.rounding
-            ):
+            if best.error <= max(vi.allowed(best.point), 8 * vi.rounding):
                 break
             best = attempt(vi, best)
     return best

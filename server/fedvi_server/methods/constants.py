@@ -3,6 +3,7 @@
 import numpy as np
 
 from fedvi_common.arrays import Vector, norm
+from fedvi_common.errors import NotFinite
 from fedvi_common.functions import chord
 from fedvi_common.operator import Operator
 from fedvi_common.sets import ConvexSet
@@ -10,16 +11,24 @@ from fedvi_server.federation import Federation
 
 _BETA_ROUNDS = 4
 _PROBES = 6
+_FAR_UPHILL = 10  # times the first slope; no iterate goes there, and F may be far steeper
 
 
 def estimate_l1(own: Operator, domain: ConvexSet, z: Vector, value: Vector, reach: float) -> float:
     """The largest change of the server's Jacobian between points on the way downhill. No round."""
     downhill = -value / (norm(value) or 1.0)
+    offset = own(z) - value
     largest, last, last_derivative = 0.0, z, own.derivative(z)
     for fraction in np.geomspace(1 / 32, 1, _PROBES):
         point = domain.project(z + fraction * reach * downhill)
         if (distance := norm(point - last)) <= 1e-3 * reach:
             continue
+        try:
+            climb = (own(point) - offset) @ downhill
+        except NotFinite:
+            break
+        if largest and climb > _FAR_UPHILL * norm(value):
+            break
         derivative, direction = own.derivative(point), (point - last) / distance
         for _ in range(_PROBES):
             image = derivative(direction)

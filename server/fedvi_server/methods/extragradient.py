@@ -33,7 +33,7 @@ class Extragradient(Method[ExtragradientState]):
                 following = length
                 break
             if not (moved := norm(ahead.point - z)):
-                raise Stalled("the step is below the rounding error of the point")
+                raise Stalled.by_rounding("step")
             strain = length * norm(ahead.value - value) / moved
             following = length * _AIMED / max(strain, _AIMED / 1.5)
             if strain <= _ACCEPTED:

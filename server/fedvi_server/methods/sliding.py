@@ -47,13 +47,13 @@ class Sliding(Method[SlidingState]):
     def step(self, state: SlidingState) -> Step[SlidingState]:
         z, length = state.point, state.length
         model = _Shifted(self.federation.own, state.residual + state.correction / length, z)
-        solution, _ = proximal_step(model, z, 1 / length, self.domain)
+        solution, eta = proximal_step(model, z, 1 / length, self.domain)
         sample = self.federation.operator(solution.point)
         residual = sample.value - sample.parts[0]
         change = residual - state.residual
         following = length
         if not (self.settings.step or self.settings.beta):
-            following = min(_GROWTH * length, 1e100)
+            following = min(_GROWTH / eta, 1e100)
             if change.any() and (moved := norm(sample.point - z)):
                 following = min(following, _SAFE_STRAIN * moved / norm(change))
         state = SlidingState(sample.point, residual, length * change, following)

@@ -84,7 +84,7 @@ class Viji(Method[VijiState]):
         expected = state.last_length or min(np.sqrt(norm(value) / (5 * l1)), self.reach(v))
         proposal = self.propose(Model(v, value, l1, beta, expected), replace(state, beta=beta))
         if not (length := norm(proposal.point - v)):
-            raise Stalled("the step is below the rounding error of the point")
+            raise Stalled.by_rounding("step")
 
         # Take the dual step.
         sample = self.federation.operator(proposal.point)

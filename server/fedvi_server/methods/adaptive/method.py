@@ -67,7 +67,7 @@ class Adaptive(Method[AdaptiveState]):
         solution, eta = proximal_step(model, anchor, state.eta, self.domain, slack)
         x = solution.point
         if max(norm(x - anchor), norm(x - centre.point)) <= 4 * EPSILON * norm(x):
-            raise Stalled("the step is below the rounding error of the point")
+            raise Stalled.by_rounding("step")
 
         # The one round: it measures the gap, tests the step and teaches the model.
         sample = self.federation.operator(x)
