@@ -1,6 +1,6 @@
 """The only way for a method to reach the other nodes. Every round is booked here."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,8 +49,15 @@ class Federation:
         self._booked = before or Ledger()
         self._samples: list[Sample] = []
 
-    def operator(self, z: Vector, account: Account = "method") -> Sample:
-        parts = list(self._replies("operator", account, z))
+    def operator(
+        self, z: Vector, account: Account = "method", meanwhile: Callable[[], None] | None = None
+    ) -> Sample:
+        """`meanwhile` is work for the server to do while the replies travel."""
+        replies = self._replies("operator", account, z)
+        parts = [next(replies)]  # the server's own
+        if meanwhile:
+            meanwhile()
+        parts += replies
         size = float(self.weights @ [norm(part) for part in parts])
         sample = Sample(z, self._sum(iter(parts)), parts, size)
         self._samples.append(sample)

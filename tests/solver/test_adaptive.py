@@ -7,6 +7,7 @@ from benchmarks.instances import federate, generated, logistic, logistic_problem
 from benchmarks.random_problems import random_problem
 from fedvi_common.data import demo_shard, read_shard, split_shard
 from fedvi_common.problems.spec import Problem
+from fedvi_server.inner import linear
 from fedvi_server.loop import solve
 from fedvi_server.methods.adaptive.regression import whitener
 from fedvi_server.settings import Settings
@@ -66,6 +67,18 @@ def test_two_nodes_or_two_hundred(nodes):
     assert (
         rounds(federate(split_shard(demo_shard(2000, 30), nodes, 1.0), logistic_problem(10))) <= 30
     )
+
+
+def test_a_game_that_is_solved_without_matrices_converges(monkeypatch):
+    monkeypatch.setattr(linear, "DIRECT_LIMIT", 0)
+    payoff = np.random.default_rng(0).standard_normal((20, 20))
+    operators = [
+        lambda z, a=a: np.concatenate((a @ z[20:], -a.T @ z[:20])) for a in (payoff, 1.1 * payoff)
+    ]
+    result = fedvi.solve(operators, fedvi.Product(fedvi.Simplex(20), fedvi.Simplex(20)), tol=1e-3)
+    x, y = np.split(result.solution, 2)
+    assert result.status == "converged"
+    assert (x @ payoff).max() - (payoff @ y).min() < 2e-3
 
 
 def test_a_lone_node_is_solved_with_hardly_a_round():

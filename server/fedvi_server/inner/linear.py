@@ -62,16 +62,22 @@ class Linear:
     @cached_property
     def size(self) -> float:
         """A rough norm, from a few steps of the power method."""
-        s, largest = probe(self.dimension), 0.0
+        return float(self.block_sizes(slice(None), [slice(None)])[0])
+
+    def block_sizes(self, columns: slice, rows: list[slice]) -> Vector:
+        """Rough norms of the blocks in some columns, along the diagonal block's steepest way."""
+        part, largest = probe(self.dimension)[columns], np.zeros(len(rows))
         for _ in range(3):
-            s = self(s / norm(s))
-            largest = max(largest, norm(s))
-            if not s.any():
+            s = np.zeros(self.dimension)
+            s[columns] = part / norm(part)
+            image = self(s)
+            largest = np.maximum(largest, [norm(image[block]) for block in rows])
+            if not norm(part := image[columns]):
                 break
         return largest
 
     def solver(self, diagonal: Vector | float, inner: LinearMap | None = None) -> LinearMap:
-        """The inverse of s -> self(inner(s)) + diagonal * s. A singular system gives NaN.
+        """The inverse of s -> self(inner(s)) + diagonal * s. It gives NaN where it fails.
 
         `inner` is symmetric, and acts on the last axis.
         """
@@ -89,8 +95,14 @@ class Linear:
             return self(inner(s) if inner else s) + diagonal * s
 
         operator = LinearOperator((d, d), times, dtype=np.float64)
-        restart = min(max(_KRYLOV_SCALARS // d, 20), 200)
-        return lambda rhs: gmres(operator, rhs, rtol=1e-6, restart=restart, maxiter=4)[0]
+        restart = min(max(_KRYLOV_SCALARS // d, 20), 100)
+
+        def solve(rhs: Vector) -> Vector:
+            x, unfinished = gmres(operator, rhs, rtol=1e-6, restart=restart, maxiter=2)
+            hopeless = unfinished and norm(times(x) - rhs) > 0.01 * norm(rhs)
+            return np.full_like(rhs, np.nan) if hopeless else x
+
+        return solve
 
     def shifted(self, shift: float) -> "Linear":
         d = self.dimension

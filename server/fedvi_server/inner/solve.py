@@ -31,12 +31,15 @@ def _attempts(vi: AffineVI) -> Iterator[Callable[[AffineVI, Solution], Solution]
         yield lambda vi, start: splitting.projected_steps(vi, start, budget=40)
     if secular.applies(vi.domain):
         yield secular.secular_newton
-    if smoothing.applies(vi.domain):
-        yield path.semismooth_newton
-        yield path.follow_path
-        yield path.semismooth_newton
-    else:
+    if not smoothing.applies(vi.domain):
         yield splitting.douglas_rachford
+    else:
+        yield path.semismooth_newton
+        if vi.jacobian.direct:  # the path takes dozens of linear solves
+            yield path.follow_path
+            yield path.semismooth_newton
+    if not vi.jacobian.direct:
+        yield splitting.extragradient_steps
 
 
 def _starting(vi: AffineVI, operator: Callable[[Vector], Vector], guess: Vector) -> Solution:

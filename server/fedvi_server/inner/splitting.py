@@ -1,6 +1,7 @@
-"""Fixed-point iterations with Anderson acceleration. They need only the projection.
+"""Fixed-point iterations, which need only the projection.
 
-Both drive the normal map  operator(P(u)) + scale (u - P(u))  to zero, whose root gives x = P(u).
+Those with Anderson acceleration drive
+ the normal map  operator(P(u)) + scale (u - P(u))  to zero, whose root gives x = P(u).
 """
 
 from collections.abc import Callable
@@ -9,7 +10,11 @@ import numpy as np
 
 from fedvi_common.arrays import Vector, norm
 from fedvi_common.operator import LinearMap
+from fedvi_common.sets.product import blocks
 from fedvi_server.inner.problem import AffineVI, Solution, better
+
+_SKEW_PATIENCE = 100
+_MAX_SCALED_BLOCKS = 4  # measuring each takes three products
 
 
 def projected_steps(
@@ -17,8 +22,39 @@ def projected_steps(
 ) -> Solution:
     """Cheap, and quick on well-conditioned models. `operator` replaces the affine one."""
     memory = 10 if vi.jacobian.direct else 20
-    scale = vi.shift + vi.jacobian.size / 2  # the middle of the model's slopes
+    scale = vi.shift + _slopes(vi) / 2  # the middle of the model's range
     return _iterate(vi, operator or vi, start, scale, lambda r: r / scale, budget, memory, memory)
+
+
+def _slopes(vi: AffineVI) -> Vector | float:
+    """A large model's slope in each block of a product, so that a stiff one slows no other."""
+    parts = [block for block, _ in blocks(vi.domain)]
+    if vi.jacobian.direct or not 1 < len(parts) <= _MAX_SCALED_BLOCKS:
+        return vi.jacobian.size
+    sizes = np.array([vi.jacobian.block_sizes(block, parts) for block in parts])
+    own, coupling = sizes.diagonal(), np.maximum(sizes, sizes.T)
+    np.fill_diagonal(coupling, 0)
+    # A stiffer block passes on coupling^2 / its slope; a softer one, the coupling itself.
+    felt = own + np.sum(coupling**2 / (np.maximum(coupling, own) + 1e-300), axis=1)
+    return np.repeat(felt, [block.stop - block.start for block in parts])
+
+
+def extragradient_steps(vi: AffineVI, start: Solution) -> Solution:
+    """For large skew models, on which plain steps spiral outwards. It needs no linear solve."""
+    scale = 2 * vi.size  # `size` is only a lower estimate
+    best, z = start, start.point
+    halved, halved_at = np.inf, 0
+    for count in range(20 * _SKEW_PATIENCE):
+        u = z - vi(z) / scale
+        x = vi.domain.project(u)
+        value, normal = vi(x), scale * (u - x)
+        best = better(best, Solution(x, normal, norm(value + normal)))
+        if best.error <= halved / 2:
+            halved, halved_at = best.error, count
+        if vi.solved_by(best) or count - halved_at > _SKEW_PATIENCE or not norm(x) < 1e100:
+            break
+        z = vi.domain.project(z - value / scale)
+    return best
 
 
 def douglas_rachford(vi: AffineVI, start: Solution) -> Solution:
@@ -39,7 +75,7 @@ def _iterate(
     vi: AffineVI,
     operator: Callable[[Vector], Vector],
     start: Solution,
-    scale: float,
+    scale: Vector | float,
     precondition: LinearMap,
     budget: int,
     memory: int,

@@ -41,11 +41,13 @@ def proximal_step(
     """
     centre = model.centre
     jacobian, at_centre = model.jacobian_at(centre).formed(), model(centre)
+    loose = 0.0 if jacobian.direct else slack / 30  # without a matrix, each digit costs products
     for _ in range(100):
-        value, tolerance = at_centre + eta * (centre - anchor), _INNER_ACCURACY * eta
+        value, tolerance = at_centre + eta * (centre - anchor), max(_INNER_ACCURACY * eta, loose)
         vi = AffineVI(jacobian, eta, centre, value, domain, tolerance.__mul__)
         first = solve_affine(vi, centre)
-        if first.error <= max(0.05 * eta * norm(first.point - anchor), 64 * vi.rounding):
+        close = 0.05 * eta * norm(first.point - anchor) + loose * norm(first.point - centre)
+        if first.error <= max(close, 64 * vi.rounding):
             first, reached = _measured(model, anchor, eta, first)
             if first.error <= _OVERSHOOT * (norm(value) + norm(jacobian(first.point - centre))):
                 return _polished(model, anchor, vi, first, reached, slack), eta

@@ -70,7 +70,7 @@ class Adaptive(Method[AdaptiveState]):
             raise Stalled.by_rounding("step")
 
         # The one round: it measures the gap, tests the step and teaches the model.
-        sample = self.federation.operator(x)
+        sample = self.federation.operator(x, meanwhile=lambda: self.own.prepare(x))
         seen, gap = self._observe(sample), self.domain.gap(x, sample.value)
         error = seen.value + solution.normal + eta * (x - anchor)
         weight, as_centre = 1 / eta, True
