@@ -19,6 +19,7 @@ from fedvi_common.problems.spec import Json, Problem
 from fedvi_common.wire.address import SERVER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.gate import BUSY
+from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, ping_expired
 from fedvi_common.wire.messages import problem_to_proto
 from fedvi_common.wire.preflight import obstacle
 from fedvi_common.wire.stubs import server_pb2 as pb
@@ -66,6 +67,7 @@ class Client:
         self._endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", kit, insecure)
         self._wait = wait
         self._closed = False
+        self._keepalive = DEFAULT_KEEPALIVE
         self._connect()
 
     def __enter__(self) -> Self:
@@ -164,14 +166,19 @@ class Client:
         timeout = _RESULT_SECONDS if method == "GetResult" else _CALL_SECONDS
         deadline = time.monotonic() + self._wait
         while True:
+            keepalive = self._keepalive
             try:
                 reply = getattr(self._stub, method)(request, timeout=timeout)
                 return list(reply) if isinstance(reply, Iterator) else reply
             except grpc.RpcError as error:
+                if ping_expired(error) and keepalive.for_slow_link() != keepalive:
+                    # The link may be merely slow, and then the server has not been away at all.
+                    self._keepalive = keepalive.for_slow_link()
+                    deadline = time.monotonic() + self._wait
                 self._pause_or_raise(error, deadline)
 
     def _connect(self) -> None:
-        self._channel = self._endpoint.open()
+        self._channel = self._endpoint.open(self._keepalive)
         self._stub = ServerStub(self._channel)
 
     def _pause_or_raise(self, error: grpc.RpcError, deadline: float) -> None:

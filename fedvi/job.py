@@ -12,6 +12,7 @@ class Job:
 
     `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
     "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
+    `waiting_for` has the addresses of the workers that hold up a running job.
     """
 
     id: str
@@ -27,6 +28,7 @@ class Job:
     gap: float | None
     relative_gap: float | None
     submitted: datetime
+    waiting_for: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,4 +56,5 @@ def job_from_proto(message: pb.Job) -> Job:
         gap=progress.gap if measured else None,
         relative_gap=progress.relative_gap if measured else None,
         submitted=message.submitted.ToDatetime(UTC),
+        waiting_for=tuple(message.waiting_for),
     )

@@ -11,7 +11,7 @@ import typer
 from fedvi.cli.options import Insecure, Tls, option, option_group
 from fedvi.cli.outcome import deliver
 from fedvi.client import DEFAULT_SERVER, Client, fetch
-from fedvi.display import count, live_progress
+from fedvi.display import count, live_progress, note
 from fedvi.finding import Finding
 from fedvi.job import Job, NodeStatus
 from fedvi.runs import RunFolder, new_run
@@ -43,16 +43,26 @@ def claim(out: Path | None) -> AbstractContextManager[RunFolder | None]:
 def follow(client: Client, job: Job, folder: RunFolder | None, as_json: bool) -> NoReturn:
     """Show the job's progress, then end as `fedvi solve` would."""
     id = job.id
+    awaited: tuple[str, ...] = ()
     try:
         with live_progress(f"job {id}", float(job.settings.get("tol", 0))) as show:
             for job in client.watch(id):
                 if job.relative_gap is not None:
                     show(job.rounds, job.relative_gap)
+                if job.waiting_for != awaited and job.state == "running":
+                    note(waiting_line(job))
+                awaited = job.waiting_for
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
             f"stopped watching; the job goes on, and `fedvi cancel {id}` would end it"
         ) from None
     deliver(*fetch(client, job), folder, as_json)
+
+
+def waiting_line(job: Job) -> str:
+    if not job.waiting_for:
+        return f"job {job.id} is no longer waiting"
+    return f"job {job.id} is waiting for {', '.join(job.waiting_for)}"
 
 
 def job_json(job: Job) -> Json:

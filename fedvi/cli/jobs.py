@@ -1,4 +1,4 @@
-from fedvi.cli.client_options import job_json, with_client
+from fedvi.cli.client_options import job_json, waiting_line, with_client
 from fedvi.cli.options import AsJson
 from fedvi.client import Client
 from fedvi.display import console, table
@@ -27,3 +27,5 @@ def jobs(client: Client, as_json: AsJson = False) -> None:
     for job in found:
         if job.state in ("stopped", "failed"):
             out.print(f"{job.id} {job.state}: {job.message}")
+        elif job.waiting_for:
+            out.print(waiting_line(job))

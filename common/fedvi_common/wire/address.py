@@ -24,6 +24,8 @@ class Address:
     @property
     def is_loopback(self) -> bool:
         ip = as_ip(self.host)
+        if isinstance(ip, ipaddress.IPv6Address):
+            ip = ip.ipv4_mapped or ip
         return ip.is_loopback if ip else self.host == "localhost"
 
     @property

@@ -9,14 +9,11 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from fedvi_common.errors import InputError
 from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
+from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, Keepalive
 from fedvi_common.wire.tls import Kit
 
 _OPTIONS = {
     "grpc.max_receive_message_length": limits.MAX_MESSAGE_BYTES,
-    "grpc.keepalive_time_ms": 1000 * limits.PING_SECONDS,
-    "grpc.keepalive_timeout_ms": 1000 * limits.PING_TIMEOUT_SECONDS,
-    # Without this one, an unanswered ping is given a minute whatever the line above says.
-    "grpc.http2.ping_timeout_ms": 1000 * limits.PING_TIMEOUT_SECONDS,
     "grpc.http2.max_pings_without_data": 0,
     # Despite its name, this is the time limit of one attempt to connect.
     "grpc.min_reconnect_backoff_ms": 1000 * limits.CONNECT_SECONDS,
@@ -29,6 +26,7 @@ _OPTIONS = {
     # A message that gRPC repeated by itself would go uncounted.
     "grpc.enable_retries": 0,
 }
+_LOCAL_NAMES = (".localhost", ".localhost.")
 
 
 @dataclass(frozen=True)
@@ -49,11 +47,17 @@ class Endpoint:
 
     @property
     def proxied(self) -> bool:
-        """http_proxy and https_proxy are set for the web; only grpc_proxy is meant for us."""
-        return bool(os.environ.get("grpc_proxy"))  # noqa: SIM112
+        """http_proxy and https_proxy are set for the web; only grpc_proxy is meant for us.
 
-    def open(self) -> grpc.Channel:
-        options = [*_OPTIONS.items(), ("grpc.enable_http_proxy", int(self.proxied))]
+        Loopback is never proxied: its traffic may have no TLS, and a proxy has its own loopback.
+        """
+        # Every name under "localhost" means this machine (RFC 6761).
+        local = self.address.is_loopback or f".{self.address.host}".endswith(_LOCAL_NAMES)
+        return bool(os.environ.get("grpc_proxy")) and not local  # noqa: SIM112
+
+    def open(self, keepalive: Keepalive = DEFAULT_KEEPALIVE) -> grpc.Channel:
+        proxy = {"grpc.enable_http_proxy": int(self.proxied)}
+        options = [*(_OPTIONS | keepalive.options() | proxy).items()]
         if self.kit is None:
             return grpc.insecure_channel(self.address.target, options)
         credentials = self.kit.channel_credentials(self.role)

@@ -12,6 +12,8 @@ JACOBIAN_BLOCK_BYTES = 2 * MIB
 # Pings are answered by gRPC's own threads, so they tell a frozen process from a busy one.
 PING_SECONDS = 2
 PING_TIMEOUT_SECONDS = 4
+# A ping waits behind all that is in the sockets' buffers. At 1 Mbit/s this is enough for 75 MB.
+LONGEST_PING_TIMEOUT_SECONDS = 600
 CONNECT_SECONDS = 5
 # A live process gets this long for one call.
 CALL_SECONDS = 3600

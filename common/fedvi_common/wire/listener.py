@@ -15,6 +15,7 @@ from fedvi_common.errors import InputError
 from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
 from fedvi_common.wire.gate import Gate
+from fedvi_common.wire.keepalive import Keepalive
 from fedvi_common.wire.roles import Holder
 from fedvi_common.wire.threads import DaemonPool
 from fedvi_common.wire.tls import Kit, caller_of
@@ -31,9 +32,8 @@ _OPTIONS = {
     "grpc.http2.min_ping_interval_without_data_ms": 500,
     "grpc.http2.max_ping_strikes": 0,
     "grpc.keepalive_permit_without_calls": 1,
-    # Free the threads of callers that have vanished.
-    "grpc.keepalive_time_ms": 30_000,
-    "grpc.keepalive_timeout_ms": 30_000,
+    # Free the threads of callers that have vanished, but never hang up on one with a slow link.
+    **Keepalive(interval=30, timeout=limits.LONGEST_PING_TIMEOUT_SECONDS).options(),
 }
 
 

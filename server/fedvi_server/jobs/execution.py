@@ -40,6 +40,12 @@ class Run:
     cancelled: bool = False
     suspended: bool = False  # the server is stopping
     break_off: threading.Event = field(default_factory=threading.Event)
+    peers: Sequence[RemotePeer] = ()
+
+    def snapshot(self) -> Job:
+        """The job, with the workers that it is waiting for. Those are for clients, never stored."""
+        overdue = [peer.name for peer in self.peers if peer.overdue]
+        return changed(self.job, waiting_for=overdue) if overdue else self.job
 
     def cancel(self) -> None:
         if not self.cancelled:
@@ -108,6 +114,7 @@ class Executor:
         settings = Settings.parse(run.job.spec.settings)
         peer = partial(RemotePeer, wait=self.wait, cancel=run.break_off, log=self.message_log)
         peers = [peer(connection, observe=self.metrics.observe) for connection in self.connections]
+        run.peers = peers
         instance = assemble(self.site, peers, problem)
 
         def report(figures: JobProgress) -> None:

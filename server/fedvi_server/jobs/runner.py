@@ -114,7 +114,7 @@ class Runner:
     def cancel(self, id: str) -> Job:
         with self._changed:
             job = self.get(id)
-            cancelled = changed(job, state=Job.CANCELLED, message="cancelled")
+            cancelled = changed(job, state=Job.CANCELLED, message="cancelled", waiting_for=[])
             if job.state == Job.RUNNING:
                 self._active[id].cancel()
                 with suppress(Refusal):  # so that a crash does not undo the cancel
@@ -139,7 +139,7 @@ class Runner:
             return self._enqueue(job)
 
     def _in_memory(self, id: str) -> Job | None:
-        return self._active[id].job if id in self._active else self._unwritten.get(id)
+        return self._active[id].snapshot() if id in self._active else self._unwritten.get(id)
 
     def _earlier(self, request_id: str, digest: str) -> Job | None:
         if (earlier := self._store.request(request_id)) is None:

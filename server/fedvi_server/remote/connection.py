@@ -12,6 +12,7 @@ import grpc
 from fedvi_common.errors import NodeError
 from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
+from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE
 from fedvi_common.wire.limits import CONNECT_SECONDS
 from fedvi_common.wire.preflight import obstacle
 from fedvi_common.wire.stubs import worker_pb2 as pb
@@ -50,6 +51,7 @@ class Connection:
         self.endpoint = Endpoint(dial_address(address, WORKER_PORT), "worker", kit, insecure)
         self.address = str(self.endpoint.address)
         self.name = name or self.address
+        self.keepalive = DEFAULT_KEEPALIVE  # of new channels; callers relax it as they learn
         self.channel = self.open_channel()
         self._obituary = obituary
         self._lock = threading.Lock()
@@ -82,7 +84,7 @@ class Connection:
         return NodeHealth(self.address, not trouble, trouble or "", found.identity, found.rows)
 
     def open_channel(self) -> grpc.Channel:
-        channel = self.endpoint.open()
+        channel = self.endpoint.open(self.keepalive)
         # An intercepted channel registers each method at its first call, and gRPC crashes the
         # process if the channel has been closed by then. Making a stub registers them all now.
         WorkerStub(channel)

@@ -42,6 +42,11 @@ class RemotePeer:
         self._caller = Caller(connection, counter, wait, cancel)
         self._identity: str | None = None
 
+    @property
+    def overdue(self) -> bool:
+        """Whether a call is keeping the run waiting just now. Any thread may ask."""
+        return self._caller.overdue
+
     def describe(self, problem: Problem | None = None) -> Description:
         """With no problem, describe the one that the worker was started with."""
         request = messages.describe_request(problem)

@@ -179,6 +179,7 @@ class Job(google.protobuf.message.Message):
     MESSAGE_FIELD_NUMBER: builtins.int
     PROGRESS_FIELD_NUMBER: builtins.int
     SUBMITTED_FIELD_NUMBER: builtins.int
+    WAITING_FOR_FIELD_NUMBER: builtins.int
     id: builtins.str
     request_id: builtins.str
     state: global___Job.State.ValueType
@@ -198,6 +199,12 @@ class Job(google.protobuf.message.Message):
 
     @property
     def submitted(self) -> google.protobuf.timestamp_pb2.Timestamp: ...
+    @property
+    def waiting_for(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """The workers that hold up a running job just now, each as its NodeStatus.address: a call to it
+        has failed and is being repeated, or has lasted over 5 s. Empty in every other state.
+        """
+
     def __init__(
         self,
         *,
@@ -209,9 +216,10 @@ class Job(google.protobuf.message.Message):
         message: builtins.str = ...,
         progress: global___JobProgress | None = ...,
         submitted: google.protobuf.timestamp_pb2.Timestamp | None = ...,
+        waiting_for: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["progress", b"progress", "spec", b"spec", "submitted", b"submitted"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["id", b"id", "message", b"message", "progress", b"progress", "request_id", b"request_id", "spec", b"spec", "state", b"state", "status", b"status", "submitted", b"submitted"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["id", b"id", "message", b"message", "progress", b"progress", "request_id", b"request_id", "spec", b"spec", "state", b"state", "status", b"status", "submitted", b"submitted", "waiting_for", b"waiting_for"]) -> None: ...
 
 global___Job = Job
 
