@@ -27,5 +27,11 @@ class Full(Refusal):
     code = StatusCode.RESOURCE_EXHAUSTED
 
 
+class Locked(Refusal):
+    """Another program holds the database's lock."""
+
+    code = StatusCode.RESOURCE_EXHAUSTED
+
+
 class Damaged(Refusal):
     code = StatusCode.DATA_LOSS

@@ -6,18 +6,24 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from fedvi_common.errors import InputError
 from fedvi_common.wire.stubs.server_pb2 import Job, ResultPart
 from fedvi_server.folder_lock import locked
-from fedvi_server.jobs.errors import Damaged, Full, NoSuchJob
+from fedvi_server.jobs.errors import Damaged, Full, Locked, NoSuchJob, Refusal
 
-SCHEMA_VERSION = 1
+# How long a write waits for another program's.
+BUSY_SECONDS = 5
+# SQLite copies a value as it stores it, so smaller pieces also take less memory.
+PIECE_BYTES = 2**26
+# The write-ahead log grows while a backup reads, and is cut back to this size afterwards.
+LOG_BYTES = 2**26
+
+Kind = Literal["checkpoint", "result"]
 
 # A job is a serialised `Job`, and a result is one `ResultPart` that holds all of it.
-_SCHEMA = f"""
-BEGIN;
+_FORMAT_1 = """
 CREATE TABLE jobs (
     number INTEGER PRIMARY KEY,
     id TEXT NOT NULL UNIQUE,
@@ -32,9 +38,20 @@ CREATE TABLE checkpoints (
     checkpoint BLOB NOT NULL
 );
 CREATE TABLE results (id TEXT PRIMARY KEY, result BLOB NOT NULL);
-PRAGMA user_version = {SCHEMA_VERSION};
-COMMIT;
 """
+# SQLite limits a row's size, so a checkpoint or a result has only its first piece in its own row.
+_FORMAT_2 = """
+CREATE TABLE pieces (
+    id TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    start INTEGER NOT NULL,
+    piece BLOB NOT NULL,
+    PRIMARY KEY (id, kind, start)
+);
+"""
+# Each makes its format from the one before.
+_MIGRATIONS = [_FORMAT_1, _FORMAT_2]
+SCHEMA_VERSION = len(_MIGRATIONS)
 
 
 class Store:
@@ -52,10 +69,12 @@ class Store:
             opened.enter_context(locked(folder, taken))
             try:
                 with self._explained():
-                    self._database = sqlite3.connect(self.path, check_same_thread=False)
+                    self._database = sqlite3.connect(
+                        self.path, BUSY_SECONDS, check_same_thread=False
+                    )
                 opened.callback(self._database.close)
                 self._prepare()
-            except (Damaged, Full) as error:
+            except Refusal as error:
                 raise InputError(str(error)) from None
             self._opened = opened.pop_all()
 
@@ -72,19 +91,18 @@ class Store:
         """Record a job's state, and its result or that it has none."""
         with self._transaction() as database:
             if job.state == Job.FINISHED:  # first, so that its pages can hold the result
-                database.execute("DELETE FROM checkpoints WHERE id = ?", [job.id])
+                _delete(database, "checkpoint", job.id)
             if result is not None:
-                database.execute("REPLACE INTO results VALUES (?, ?)", [job.id, _seal(result)])
+                _write(database, "result", job.id, _seal(result))
             elif not job.status:
-                database.execute("DELETE FROM results WHERE id = ?", [job.id])
+                _delete(database, "result", job.id)
             row = job.state, _seal(job), job.id
             database.execute("UPDATE jobs SET state = ?, job = ? WHERE id = ?", row)
 
     def save_checkpoint(self, job: Job, problem_digest: str, checkpoint: bytes) -> None:
         """Also records the job's progress, unless a cancel has been recorded meanwhile."""
         with self._transaction() as database:
-            saved = job.id, problem_digest, checkpoint
-            database.execute("REPLACE INTO checkpoints VALUES (?, ?, ?)", saved)
+            _write(database, "checkpoint", job.id, checkpoint, problem_digest)
             row = _seal(job), job.id, Job.CANCELLED
             database.execute("UPDATE jobs SET job = ? WHERE id = ? AND state != ?", row)
 
@@ -111,12 +129,14 @@ class Store:
 
     def checkpoint(self, id: str) -> tuple[str, bytes] | None:
         """The digest of the problem that the job was solving, and its checkpoint."""
-        query = "SELECT problem_digest, CAST(checkpoint AS BLOB) FROM checkpoints WHERE id = ?"
-        return next(iter(self._select(query, id)), None)
+        query = "SELECT problem_digest FROM checkpoints WHERE id = ?"
+        with self._transaction() as database:
+            row = database.execute(query, [id]).fetchone()
+            return (row[0], _read(database, "checkpoint", id)) if row else None
 
     def result(self, id: str) -> ResultPart:
-        rows = self._select("SELECT result FROM results WHERE id = ?", id)
-        data = _unseal(rows[0][0]) if rows else None
+        with self._transaction() as database:
+            data = _unseal(_read(database, "result", id))
         if data is None:
             raise Damaged(f"the result of job {id} is damaged in {self.path}; submit it again")
         return ResultPart.FromString(data)
@@ -137,12 +157,19 @@ class Store:
                 f"{SCHEMA_VERSION}; upgrade fedvi"
             )
         with self._transaction() as database:
-            if version == 0:
-                if database.execute("SELECT 1 FROM sqlite_master").fetchone():
-                    raise InputError(f"{self.path} is not fedvi's; choose another --state")
-                database.executescript(_SCHEMA)
-            elif database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            names = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+            is_ours = "checkpoints" in names if version else not names
+            if not is_ours:
+                raise InputError(f"{self.path} is not fedvi's; choose another --state")
+            if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
                 raise sqlite3.DatabaseError("it fails SQLite's integrity check")
+            # With a write-ahead log, a reader such as a backup holds up no write.
+            database.execute("PRAGMA journal_mode = WAL")
+            database.execute("PRAGMA synchronous = FULL")
+            database.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
+            if steps := "".join(_MIGRATIONS[version:]):
+                stamp = f"PRAGMA user_version = {SCHEMA_VERSION};"
+                database.executescript(f"BEGIN; {steps} {stamp} COMMIT;")
 
     def _select(self, query: str, *values: object) -> list[Any]:
         with self._transaction() as database:
@@ -158,14 +185,20 @@ class Store:
         try:
             yield
         except sqlite3.DatabaseError as error:
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _CANNOT_WRITE:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL):
+                raise Locked(
+                    f"another program has locked {self.path}; close it, or let it finish, "
+                    "and try again"
+                ) from None
+            if code in _CANNOT_WRITE:
                 raise Full(
                     f"the server cannot write to {self.path} ({error}); "
                     "check that its disk has room and that it is writable"
                 ) from None
             raise Damaged(
-                f"{self.path} is damaged ({error}); restore it from a backup, salvage it with "
-                "sqlite3's .recover, or move it away to start with no jobs"
+                f"{self.path} is damaged ({error}); restore a backup into an empty --state, "
+                "salvage it with sqlite3's .recover, or move it away to start with no jobs"
             ) from None
 
 
@@ -174,9 +207,32 @@ _CANNOT_WRITE = {
     sqlite3.SQLITE_IOERR,
     sqlite3.SQLITE_READONLY,
     sqlite3.SQLITE_CANTOPEN,
-    sqlite3.SQLITE_BUSY,
-    sqlite3.SQLITE_TOOBIG,
 }
+
+
+def _write(database: sqlite3.Connection, kind: Kind, id: str, data: bytes, *others: str) -> None:
+    """`others` are the columns between the id and the data."""
+    # The limit depends on how SQLite was built, and a row's other columns count towards it.
+    size = min(PIECE_BYTES, database.getlimit(sqlite3.SQLITE_LIMIT_LENGTH) // 2)
+    view = memoryview(data)
+    _delete(database, kind, id)
+    first = [id, *others, view[:size]]
+    database.execute(f"INSERT INTO {kind}s VALUES ({', '.join('?' * len(first))})", first)
+    rest = ((id, kind, start, view[start : start + size]) for start in range(size, len(data), size))
+    database.executemany("INSERT INTO pieces VALUES (?, ?, ?, ?)", rest)
+
+
+def _read(database: sqlite3.Connection, kind: Kind, id: str) -> bytes:
+    """All the pieces that there are. The data's own checksum shows whether one is missing."""
+    first = f"SELECT CAST({kind} AS BLOB) FROM {kind}s WHERE id = ?"
+    rest = "SELECT CAST(piece AS BLOB) FROM pieces WHERE id = ? AND kind = ? ORDER BY start"
+    rows = [*database.execute(first, [id]), *database.execute(rest, [id, kind])]
+    return b"".join(piece for (piece,) in rows)
+
+
+def _delete(database: sqlite3.Connection, kind: Kind, id: str) -> None:
+    database.execute(f"DELETE FROM {kind}s WHERE id = ?", [id])
+    database.execute("DELETE FROM pieces WHERE id = ? AND kind = ?", [id, kind])
 
 
 def _seal(message: Job | ResultPart) -> bytes:
