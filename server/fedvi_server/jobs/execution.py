@@ -17,9 +17,10 @@ from fedvi_common.wire.stubs.server_pb2 import Job, JobProgress, JobSpec, Result
 from fedvi_server import loop
 from fedvi_server.checkpoint import Checkpoint
 from fedvi_server.instance import assemble
-from fedvi_server.jobs.errors import Refusal
+from fedvi_server.jobs.errors import Locked, Refusal
 from fedvi_server.jobs.metrics import Metrics
 from fedvi_server.jobs.results import pack
+from fedvi_server.jobs.roster import original_peers
 from fedvi_server.jobs.spec import digest
 from fedvi_server.jobs.store import Store
 from fedvi_server.remote import Connection, RemotePeer
@@ -115,6 +116,8 @@ class Executor:
         peer = partial(RemotePeer, wait=self.wait, cancel=run.break_off, log=self.message_log)
         peers = [peer(connection, observe=self.metrics.observe) for connection in self.connections]
         run.peers = peers
+        if resume:
+            run.peers = peers = original_peers(resume, peers, problem)
         instance = assemble(self.site, peers, problem)
 
         def report(figures: JobProgress) -> None:
@@ -128,7 +131,10 @@ class Executor:
             return run.cancelled or run.suspended
 
         def save(checkpoint: Checkpoint) -> None:
-            self.store.save_checkpoint(run.job, problem_digest, checkpoint.to_bytes())
+            try:
+                self.store.save_checkpoint(run.job, problem_digest, checkpoint.to_bytes())
+            except Locked as error:  # a lock passes, and the last checkpoint stands meanwhile
+                log.warning("skipped a checkpoint: %s", error, extra={"job": run.job.id})
 
         result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
         report(_figures(result))
@@ -148,7 +154,7 @@ def _restored(
     try:
         return Checkpoint.from_bytes(data), []
     except InputError as error:
-        warning = f"The job was run again from its start, because {error}."
+        warning = f"The job was run again from its start, on the listed workers, because {error}."
         log.warning(warning, extra={"job": job.id})
         return None, [warning]
 
