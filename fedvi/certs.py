@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import tempfile
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from fedvi.authority import Authority, Key, key_pem, pem
 from fedvi_common.errors import InputError
 from fedvi_common.wire.address import as_ip, is_host
+from fedvi_common.wire.certificate import renewal
 from fedvi_common.wire.tls import CA_FILE, CERT_FILE, KEY_FILE, Kit, roots_by_role
 
 CA_KEY_FILE = "ca.key"
@@ -107,9 +109,16 @@ def _by_name(requests: Sequence[Request]) -> dict[str, Request]:
 def _as_before(directory: Path, name: str) -> Request:
     _check_name(name)
     if not (directory / name).is_dir():
-        raise InputError(f"there is no kit {directory / name} to renew")
-    kit = Kit.read(directory / name)
+        raise InputError(f"there is no kit {directory / name} to renew; {_name_it(name)}")
+    try:
+        kit = Kit.read(directory / name)
+    except InputError:
+        raise InputError(f"{directory / name} is not a whole kit; {_name_it(name)}") from None
     return Request(name, kit.holder.role, kit.certificate.hosts)
+
+
+def _name_it(name: str) -> str:
+    return f"to make it anew, add its role and all its hosts, as in --worker {name}=HOST,HOST"
 
 
 def _action(folder: Path, request: Request, authority: Authority, renew: bool) -> Action:
@@ -122,12 +131,16 @@ def _action(folder: Path, request: Request, authority: Authority, renew: bool) -
         kit = Kit.read(folder)
     except InputError:
         raise InputError(f"{folder} exists, but is not a whole kit; {replace}") from None
-    if kit.roots != roots_by_role(pem(*authority.roots)):
-        raise InputError(f"the kit {folder} is from another CA; {replace}")
     if kit.holder.role != request.role:
         raise InputError(
             f"{folder} is a {kit.holder.role}'s kit; choose another name or, {replace}"
         )
+    # A renewed kit has only the hosts that are given, so the advice repeats those that it has.
+    hosts = [*kit.certificate.hosts, *request.hosts]
+    command = f"fedvi certs {shlex.quote(str(folder.parent))} {renewal(kit.holder, hosts)}"
+    replace = f"to replace it and keep its hosts, run `{command}`"
+    if kit.roots != roots_by_role(pem(*authority.roots)):
+        raise InputError(f"the kit {folder} is from another CA; {replace}")
     if missing := [host for host in request.all_hosts if host not in kit.certificate.hosts]:
         raise InputError(f"the kit {folder} does not name {', '.join(missing)}; {replace}")
     return "kept"

@@ -1,11 +1,16 @@
+import re
+import shlex
 import shutil
 import stat
 
 import pytest
 
+from fedvi.certs import Request, make_kits
 from fedvi.cli import main
+from fedvi.diagnose import diagnose_worker
 from fedvi_common.errors import InputError
 from fedvi_common.wire.tls import Kit
+from wire.support import serving
 
 SITES = ["--server=hub=Hub.example.org", "--worker=clinic=10.0.0.7,[fd00::7]", "--client=ana"]
 
@@ -57,6 +62,44 @@ def test_renewing_keeps_the_role_and_hosts_unless_they_are_given(certs, folder):
     assert new.key_pair != old.key_pair
     assert certs("--renew=clinic", "--worker=clinic=10.0.0.8")[0] == 0
     assert "10.0.0.8" in Kit.load(folder / "clinic").certificate.hosts
+
+
+def advised(message):
+    """The options of the `fedvi certs` command in a message."""
+    return shlex.split(re.search("`fedvi certs (.*?)`", message)[1])[1:]
+
+
+def test_the_advice_for_a_wrong_name_keeps_the_names_that_worked(certs, folder):
+    def findings():
+        with serving(listen="127.0.0.2:0", kit=Kit.load(folder / "clinic")) as worker:
+            return diagnose_worker(worker.address, Kit.load(folder / "hub"))
+
+    before = Kit.load(folder / "clinic").certificate.hosts
+    assert certs(*advised(findings()[-1].detail))[0] == 0
+    assert set(Kit.load(folder / "clinic").certificate.hosts) == {*before, "127.0.0.2"}
+    assert all(finding.ok for finding in findings())
+
+
+def test_the_advice_for_one_more_host_keeps_the_others(certs, folder):
+    before = Kit.load(folder / "clinic").certificate.hosts
+    assert certs(*advised(certs("--worker=clinic=10.0.0.8")[1]))[0] == 0
+    assert set(Kit.load(folder / "clinic").certificate.hosts) == {*before, "10.0.0.8"}
+
+
+def test_the_advice_for_a_kit_of_another_ca_keeps_its_hosts(certs, folder, tmp_path):
+    make_kits(tmp_path / "other", [Request("lab", "worker", ("10.0.0.9",))])
+    shutil.copytree(tmp_path / "other/lab", folder / "lab")
+    assert certs(*advised(certs("--worker=lab")[1]))[0] == 0
+    renewed = Kit.load(folder / "lab")
+    assert renewed.roots == Kit.load(folder / "hub").roots
+    assert "10.0.0.9" in renewed.certificate.hosts
+
+
+def test_a_damaged_kit_is_renewed_by_naming_its_hosts(certs, folder):
+    (folder / "clinic/key.pem").unlink()
+    assert "--worker clinic=HOST" in certs("--renew=clinic")[1]
+    assert certs("--renew=clinic", "--worker=clinic=10.0.0.7")[0] == 0
+    assert "10.0.0.7" in Kit.load(folder / "clinic").certificate.hosts
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,22 @@
 """What a certificate says about its holder."""
 
 import ssl
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, Self
 
 from fedvi_common.wire.address import as_ip
 from fedvi_common.wire.roles import Holder
+
+# A process reads its kit once, at its start.
+THEN_INSTALL = "then copy the kit to its site and restart what uses it"
+
+
+def renewal(holder: Holder, hosts: Iterable[str]) -> str:
+    """The options of `fedvi certs` that replace a kit. It will name these hosts, and no others."""
+    site = "=".join(filter(None, [holder.name, ",".join(dict.fromkeys(hosts))]))
+    return f"--renew {holder.name} --{holder.role} {site}"
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,7 @@ class Certificate:
         if now > self.end:
             return (
                 f"expired on {self.end:%Y-%m-%d}; renew it with "
-                f"`fedvi certs DIR --renew {self.holder.name}` and copy the kit again"
+                f"`fedvi certs DIR --renew {self.holder.name}`, {THEN_INSTALL}"
             )
         if now < self.start:
             return f"is not valid before {self.start:%Y-%m-%d}; check the clock"

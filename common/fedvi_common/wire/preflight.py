@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from fedvi_common.wire.address import Address, as_ip
-from fedvi_common.wire.certificate import Certificate
+from fedvi_common.wire.certificate import THEN_INSTALL, Certificate, renewal
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.limits import CONNECT_SECONDS
 from fedvi_common.wire.tls import Kit, ssl_context
@@ -113,8 +113,8 @@ def _greet_with_kit(endpoint: Endpoint, kit: Kit) -> str:
         if host not in hosts:
             raise _Refusal(
                 f"its certificate names {', '.join(hosts)}, but not {host}; dial one of those, "
-                f"or make its kit again with `fedvi certs DIR --renew {holder.name} "
-                f"--{holder.role} {holder.name}={host}`"
+                f"or make its kit again with `fedvi certs DIR {renewal(holder, [*hosts, host])}`, "
+                f"{THEN_INSTALL}"
             )
         _greet(connection)
     return f"{holder.role} '{holder.name}', valid until {certificate.end:%Y-%m-%d}"
@@ -127,7 +127,7 @@ def _refusals(kit: Kit) -> Iterator[None]:
         yield
     except ssl.SSLCertVerificationError as error:
         if error.verify_code == _EXPIRED:
-            why = "has expired; renew its kit with `fedvi certs DIR --renew NAME`"
+            why = f"has expired; renew it with `fedvi certs DIR --renew NAME`, {THEN_INSTALL}"
         elif error.verify_code == _NOT_YET_VALID:
             why = "is not valid yet; check this machine's clock"
         else:

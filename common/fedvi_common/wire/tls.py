@@ -62,9 +62,10 @@ class Kit:
 
     def require_role(self, role: str) -> None:
         if self.holder.role != role:
+            site = "NAME" if role == "client" else "NAME=HOST"
             raise InputError(
                 f"{self.directory} is a {self.holder.role}'s kit, but this needs a {role}'s; "
-                f"make one with `fedvi certs DIR --{role} NAME`"
+                f"make one with `fedvi certs DIR --{role} {site}`"
             )
 
     def channel_credentials(self, role: str) -> grpc.ChannelCredentials:
