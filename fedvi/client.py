@@ -11,10 +11,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import grpc
+import numpy as np
 
+from fedvi.commas import split_values
 from fedvi.job import Job, NodeStatus, job_from_proto
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import Cancelled, FedviError, InputError, NodeError
+from fedvi_common.nesting import check_depth
 from fedvi_common.problems.spec import Json, Problem
 from fedvi_common.wire.address import SERVER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
@@ -91,7 +94,8 @@ class Client:
         """Queue a job. All that is left out is the server's own choice.
 
         The options are the solver's and the data's, named as for `fedvi solve`: `tol=1e-8`,
-        `max_rounds=100`, `positive=["yes"]`. The same `request_id` gives the same job again.
+        `max_rounds=100`, `positive=[1, 2]` or `positive="1,2"`. The same `request_id` gives the
+        same job again.
         """
         options = {name: value for name, value in options.items() if value is not None}
         data = {f.name: options.pop(f.name) for f in fields(DataOptions) if f.name in options}
@@ -224,6 +228,7 @@ def _set_table(table: object) -> Json | None:
     """A config file's [set] table, whose bounds may here be arrays."""
     if table is None:
         return None
+    check_depth(table, "`set`")
     if isinstance(table, Mapping):
         with suppress(AttributeError, TypeError, ValueError):
             plain: Json = json.loads(json.dumps(dict(table), default=lambda array: array.tolist()))
@@ -234,11 +239,21 @@ def _set_table(table: object) -> Json | None:
 
 
 def _data_options(values: Json) -> DataOptions:
-    """Columns and labels may be given as numbers, and a list of one as its item."""
+    """Columns and labels may be numbers or booleans, Python's or NumPy's."""
+    kinds = {field.name: field for field in fields(DataOptions)}
     plain: Json = {}
     for name, value in values.items():
-        if isinstance(getattr(DataOptions, name), tuple):
-            plain[name] = [*map(str, value if isinstance(value, list | tuple) else [value])]
+        if isinstance(kinds[name].default, tuple):
+            plain[name] = _items(value)
+        elif kinds[name].type in (bool, bool | None) and isinstance(value, bool | np.bool_):
+            plain[name] = bool(value)
         else:
-            plain[name] = value if isinstance(value, bool) else str(value)
+            plain[name] = str(value)
     return DataOptions.from_json(plain)
+
+
+def _items(value: Any) -> list[str]:
+    """A string is split as on the command line. A collection's items stay as they are."""
+    if isinstance(value, str):
+        return split_values(value)
+    return [*map(str, value if np.iterable(value) else [value])]

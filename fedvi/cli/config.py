@@ -1,5 +1,6 @@
 """--config: a TOML file that gives a command's options their defaults."""
 
+import io
 import json
 import tomllib
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from typing import Any
 import typer
 
 from fedvi.cli import command_app
+from fedvi_common.nesting import TooDeep, check_depth
 
 
 def load_config(context: typer.Context, path: Path | None) -> list[str]:
@@ -34,11 +36,25 @@ def load_config(context: typer.Context, path: Path | None) -> list[str]:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        tables = tomllib.loads(_decoded(path.read_bytes()))
     except OSError as error:
         raise typer.BadParameter(f"cannot read {path}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
+    except UnicodeError:
+        raise typer.BadParameter(
+            f"{path} is not TOML: it is not Unicode; save it as UTF-8"
+        ) from None
+    except RecursionError:
+        raise TooDeep(f"a value in {path}") from None
+    except ValueError as error:
         raise typer.BadParameter(f"{path} is not TOML: {error}") from None
+    for name, value in tables.items():
+        check_depth(value, f"'{name}' in {path}")
+    return tables
+
+
+def _decoded(data: bytes) -> str:
+    """TOML starts with an ASCII character, as JSON does, so the same rule finds its encoding."""
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
 
 
 def _by_flag(parameters: Iterable[Any]) -> dict[str, Any]:

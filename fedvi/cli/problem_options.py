@@ -1,9 +1,7 @@
 """The options that name a problem and say how to read its data. No pydantic: workers load this."""
 
-import csv
 import dataclasses
 import inspect
-import io
 import json
 from collections.abc import Iterable
 from functools import partial
@@ -12,8 +10,10 @@ from typing import Any
 
 from fedvi.cli.config import load_config
 from fedvi.cli.options import flag, option, option_group
+from fedvi.commas import join_values, split_values
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import InputError
+from fedvi_common.nesting import TooDeep, check_depth
 from fedvi_common.problems.spec import DEFAULT_PROBLEM, Json, Problem
 
 
@@ -66,19 +66,8 @@ def _build(
     return Problem(problem, params, DataOptions.from_json(chosen), _set(set))
 
 
-def _split(values: Iterable[str]) -> list[str]:
-    """Commas separate values. As in CSV, double quotes protect a value that holds one."""
-    try:
-        rows = list(csv.reader(values, skipinitialspace=True))
-    except csv.Error:
-        raise InputError(f"cannot read {values} as values separated by commas") from None
-    return [item for row in rows for item in row]
-
-
-def _join(values: Iterable[str]) -> str:
-    line = io.StringIO()
-    csv.writer(line).writerow(values)
-    return line.getvalue().removesuffix("\r\n")
+def _split(texts: Iterable[str]) -> list[str]:
+    return [value for text in texts for value in split_values(text)]
 
 
 def _name_and_value(pair: str) -> tuple[str, str]:
@@ -93,10 +82,13 @@ def _set(text: str | None) -> Json | None:
         return None
     try:
         spec = json.loads(text)
-    except (ValueError, RecursionError):
+    except RecursionError:
+        raise TooDeep("--set") from None
+    except ValueError:
         spec = None
     if not isinstance(spec, dict):
         raise InputError("--set takes a JSON object; a [set] table in --config is easier to write")
+    check_depth(spec, "--set")
     return spec
 
 
@@ -113,7 +105,7 @@ def problem_arguments(problem: Problem) -> list[str]:
         if isinstance(value, bool):
             arguments.append(flag(field.name if value else f"no-{field.name}"))
         else:
-            text = _join(value) if isinstance(value, tuple) else value
+            text = join_values(value) if isinstance(value, tuple) else value
             arguments.append(f"{flag(field.name)}={text}")
     return arguments
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedvi_common.errors import InputError
+from fedvi_common.nesting import check_depth
 from fedvi_common.sets.ball import Ball
 from fedvi_common.sets.base import ConvexSet, checked_dimension
 from fedvi_common.sets.box import Box
@@ -23,6 +24,7 @@ _KEYS = {
 
 def from_spec(spec: Mapping[str, Any], dimension: int) -> ConvexSet:
     """Build the set for an operator of the given dimension."""
+    check_depth(spec, "the set")
     domain = _build(spec, dimension, room=dimension, whole=dimension)
     if domain.dimension != dimension:
         raise InputError(

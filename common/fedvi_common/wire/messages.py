@@ -9,6 +9,7 @@ from google.protobuf.message import Message
 from fedvi_common.arrays import Vector
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import InputError
+from fedvi_common.nesting import TooDeep, check_depth
 from fedvi_common.problems.spec import Description, Json, Problem, Setup
 from fedvi_common.wire.limits import PROTOCOL_VERSION
 from fedvi_common.wire.stubs import worker_pb2 as pb
@@ -110,10 +111,13 @@ def _text(value: Json) -> str:
 def _object(text: str, field: str) -> Json:
     try:
         value = json.loads(text or "{}")
-    except (ValueError, RecursionError):
+    except RecursionError:
+        raise TooDeep(field) from None
+    except ValueError:
         value = None
     if not isinstance(value, dict):
         raise InputError(f"{field} is not a JSON object")
+    check_depth(value, field)
     return value
 
 
