@@ -17,6 +17,7 @@ x-health: &health
 
 x-worker: &worker
   <<: *container
+  restart: unless-stopped
   networks: [sites]
   depends_on:
     setup: {condition: service_completed_successfully}
@@ -69,6 +70,7 @@ services:
 
   server:
     <<: *container
+    restart: unless-stopped
     command: ["server", "/site/shard-01", "--listen=0.0.0.0:7000", "--state=/state", "--tls=/site/kit", "--worker=worker-2:7070", "--worker=worker-3:7070", "--worker=worker-4:7070", "--worker=worker-5:7070"]
     volumes: ["server:/site:ro", "state:/state"]
     networks: [sites, default]

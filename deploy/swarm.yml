@@ -28,6 +28,8 @@ x-worker: &worker
 x-deploy: &deploy
   # Names resolve straight to containers. Swarm's load balancer drops idle connections.
   endpoint_mode: dnsrr
+  # A process that is told to stop exits with 0, as at a reboot, so on-failure would not do.
+  restart_policy: {condition: any}
 
 x-key: &key {target: /kit/key.pem, uid: "10001", mode: 0400}
 

@@ -1,5 +1,6 @@
 """A Docker Compose stack for a folder of shards."""
 
+import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,11 +9,18 @@ from fedvi.compose.stack import split_stack
 
 CONTEXT = "image"
 
+# Compose 1.29 rejects a top-level `name`, but both versions take the project's name from .env.
+ENVIRONMENT = """
+# Written by `fedvi split`. The name gives this stack its own containers, kits and jobs.
+COMPOSE_PROJECT_NAME={name}
+FEDVI_STACK={name}
+"""
+
 
 def write_compose(
     directory: str | Path, shard_names: Sequence[str], problem_arguments: list[str]
 ) -> Path:
-    """Write docker-compose.yml and its build context beside the shards; return the file's path.
+    """Write docker-compose.yml, .env and a build context beside the shards; return the first.
 
     The first shard is the server's. `problem_arguments` are the problem options of the command
     line, such as `["--label=outcome"]`, and must name no file: the containers would not see it.
@@ -22,4 +30,7 @@ def write_compose(
     text = split_stack(shard_names, problem_arguments, context=CONTEXT, tag=digest[:12])
     path = Path(directory) / "docker-compose.yml"
     path.write_text(text, encoding="utf-8")
+    # The folder may have a .env already. Its lines are kept, and of two names the last counts.
+    with path.with_name(".env").open("a", encoding="utf-8") as file:
+        file.write(ENVIRONMENT.format(name=f"fedvi-{secrets.token_hex(6)}"))
     return path

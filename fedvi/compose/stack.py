@@ -22,7 +22,7 @@ x-container: &container
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-
+{label}
 x-health: &health
   interval: {interval}s
   timeout: 20s
@@ -30,6 +30,7 @@ x-health: &health
 
 x-worker: &worker
   <<: *container
+  restart: unless-stopped
   networks: [sites]
   depends_on:
     setup: {{condition: service_completed_successfully}}
@@ -56,6 +57,7 @@ services:
 {workers}
   server:
     <<: *container
+    restart: unless-stopped
     command: {server}
     volumes: ["server:/site:ro", "state:/state"]
     networks: [sites, default]
@@ -93,6 +95,12 @@ SHARDS_MOUNT = (
     "{type: bind, source: ., target: /shards, read_only: true, bind: {propagation: rprivate}}"
 )
 
+# Without its .env, a stack must not start: it would take its folder's name, which others may have.
+STACK_LABEL = """\
+  labels:
+    fedvi.stack: ${FEDVI_STACK:?the .env file that fedvi split wrote must lie beside this file}
+"""
+
 KIT = ["--tls=/site/kit"]
 
 
@@ -125,6 +133,7 @@ def _stack(shards: Sequence[str], problem: list[str], *, context: str, tag: str,
         origin="python -m fedvi.compose" if demo else "fedvi split",
         context=context,
         tag=tag,
+        label="" if demo else STACK_LABEL,
         interval=max(5, len(sites)),  # each check starts Python, so allow one a second in all
         setup=_command(["demo" if demo else "/shards", *(f"{s}={sites[s]}" for s in sites)]),
         setup_volumes="\n".join(f"      - {mount}" for mount in mounts),

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import tarfile
 import uuid
@@ -11,7 +12,7 @@ from contextlib import contextmanager, suppress
 import docker
 import pytest
 
-from deploy.tools import FEDVI, compose_program, eventually, free_port, run
+from deploy.tools import FEDVI, ROOT, compose_program, eventually, free_port, run
 
 # Whichever test comes first also waits for the base and the image to be built.
 MARKS = [pytest.mark.containers, pytest.mark.timeout(1800)]
@@ -51,21 +52,25 @@ def fedvi_json(*arguments, **options):
 
 
 class Stack:
+    """A stack from `fedvi split` has a name of its own. The checkout's is given one."""
+
     def __init__(self, directory, major, base, image, scratch):
         self.engine = docker.from_env()
-        self.name = unique_name()
         self.directory = directory
         self.program = compose_program(major)
         self.kit = scratch / "kit"
         port = free_port()
         self.address = f"127.0.0.1:{port}"
         self.environment = os.environ | {
-            "COMPOSE_PROJECT_NAME": self.name,
             "COMPOSE_HTTP_TIMEOUT": "300",
             "FEDVI_BASE_IMAGE": base,
             "FEDVI_IMAGE": image,
             "FEDVI_PORT": str(port),
         }
+        if directory == ROOT:
+            self.name = self.environment["COMPOSE_PROJECT_NAME"] = unique_name()
+        else:
+            self.name = re.search("COMPOSE_PROJECT_NAME=(.*)", (directory / ".env").read_text())[1]
 
     def __enter__(self):
         return self

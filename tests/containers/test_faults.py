@@ -121,6 +121,18 @@ def test_a_job_outlasts_a_fault_of_a_worker(fault, name, demo, job, undisturbed)
     assert sum(rpc["retries"] for rpc in result["ledger"]["workers"][f"{name}:7070"].values()) > 0
 
 
+def test_sites_that_crash_come_back_by_themselves(demo, job, undisturbed):
+    names = ["worker-2", "server"]
+    for name in names:
+        # From inside, since Docker takes its own `kill` for a wish that the container stay down.
+        demo.container(name).exec_run(
+            ["sh", "-c", "kill -KILL $(cut -d ' ' -f 1 /proc/1/task/1/children)"]
+        )
+    eventually(lambda: all(demo.container(name).attrs["RestartCount"] for name in names))
+    demo.wait_until_healthy()
+    assert job.result()["solution"] == undisturbed["solution"]
+
+
 def test_a_job_outlasts_kill_9_of_the_server(demo, job, undisturbed):
     with killed(demo, "server"):
         # With a worker frozen the job cannot end, so it can be seen to be unfinished.

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from containers.stack import MARKS, Stack, fedvi_json, scratch_image
+from deploy.tools import FEDVI, run
 
 pytestmark = MARKS
 
@@ -50,3 +51,25 @@ def test_the_split_stack_solves_the_users_shards(major, folder, base, split_imag
     expected = fedvi_json("solve", *shards, *OPTIONS, "--transport=inprocess")
     assert (result["status"], result["nodes"]) == ("converged", 3)
     assert result["solution"] == pytest.approx(expected["solution"], abs=1e-9)
+
+
+@pytest.mark.parametrize("major", [1, 2])
+def test_stacks_in_folders_of_one_name_share_nothing(major, base, image, tmp_path):
+    def stack(owner):
+        (home := tmp_path / owner).mkdir()
+        (home / "rows").write_text("1 1:1\n-1 2:1\n1 1:2\n-1 2:2\n")
+        run(*FEDVI, "split", "rows", "--nodes=2", "--out=shards", cwd=home)
+        return Stack(home / "shards", major, base, image, home)
+
+    def running(stack):
+        return {site.id for site in stack.sites().values() if site.status == "running"}
+
+    with stack("ana") as first:
+        first.up()
+        before = running(first)
+        with stack("ben") as second:
+            second.up()
+            assert len(first.ask("jobs")) == len(second.ask("jobs")) == 1
+            assert (first.kit / "ca.pem").read_text() != (second.kit / "ca.pem").read_text()
+        assert len(before) == 2
+        assert running(first) == before

@@ -73,3 +73,8 @@ def test_workers_wait_for_their_node_and_then_the_stack_solves(
     expected = fedvi_json("solve", *sorted(shards.glob("shard-*")), "--transport=inprocess")
     assert result["status"] == "converged"
     assert result["solution"] == pytest.approx(expected["solution"], abs=1e-9)
+
+    worker = {"label": f"com.docker.swarm.service.name={stack}_worker-2"}
+    [stopped] = engine.containers.list(filters=worker)
+    stopped.stop()  # it exits with 0, as at a reboot
+    eventually(lambda: engine.containers.list(filters=worker, sparse=True))
