@@ -43,8 +43,15 @@ def removed(things):
 
 
 def label(node, *shards):
-    node.reload()
-    node.update(node.attrs["Spec"] | {"Labels": {f"fedvi.{shard}": "true" for shard in shards}})
+    """Swarm refuses an update if it has changed the node itself meanwhile."""
+    labels = {f"fedvi.{shard}": "true" for shard in shards}
+
+    def updated():
+        node.reload()
+        with suppress(docker.errors.APIError):
+            return node.update(node.attrs["Spec"] | {"Labels": labels})
+
+    eventually(updated)
 
 
 def test_workers_wait_for_their_node_and_then_the_stack_solves(

@@ -19,7 +19,7 @@ from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerServicer, add_WorkerServicer_to_server
 from fedvi_server.remote import Connection, RemotePeer, caller, connection
 from wire import operators
-from wire.support import cubic, eventually, serving, worker_process
+from wire.support import cubic, serving, worker_process
 
 QUICK = Keepalive(interval=0.1, timeout=0.3)
 # gRPC leaves 1 s between pings, whatever the interval. This many doubles fill the link for 1.6 s.
@@ -76,16 +76,22 @@ def test_a_client_fetches_a_result_over_a_slow_link(enter, tmp_path):
     assert np.array_equal(fetched.solution, expected)
 
 
-def test_one_cut_does_not_relax_the_pings(enter, caplog):
+def test_pings_are_relaxed_only_by_expiries_with_no_smooth_call_between(enter):
     proxy = enter(Proxy(enter(serving()).address))
     link = enter(Connection(proxy.address))
     node = RemotePeer(link).bind()
-    proxy.cut()
-    reply = node.ask("operator", Z)
-    eventually(lambda: "does not answer" in caplog.text)
-    proxy.mend()
-    assert reply().tolist() == [4, 9, 29]
+
+    def call_with_one_expiry():
+        proxy.cut()
+        proxy.mend()  # for new connections only
+        assert node.ask("operator", Z)().tolist() == [4, 9, 29]
+
+    call_with_one_expiry()
+    node.ask("operator", Z)()
+    call_with_one_expiry()
     assert link.keepalive == QUICK
+    call_with_one_expiry()
+    assert link.keepalive == QUICK.for_slow_link()
 
 
 def relaxed(enter, address):

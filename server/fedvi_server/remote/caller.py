@@ -49,6 +49,7 @@ class Caller:
         self._wait = wait
         self._cancel = cancel or threading.Event()
         self._link: tuple[grpc.Channel, WorkerStub] | None = None
+        self._expired: set[str] = set()  # the RPCs in whose latest call a ping expired
         self._due = math.inf
         self._lost_at: float | None = None  # when it was announced as lost, until it is back
 
@@ -88,18 +89,20 @@ class Caller:
             channel, stub = self._current_link()
             keepalive = self._connection.keepalive
             try:
-                if keepalive == DEFAULT_KEEPALIVE:
-                    return attempt(stub)
-                return self._probing_meanwhile(partial(attempt, stub))
+                reply = self._attend(partial(attempt, stub), keepalive)
             except grpc.RpcError as error:
                 if not (statuses.is_outage(error) or statuses.is_busy(error)):
                     raise statuses.refusal(self.name, error) from None
-                busy, cause = statuses.is_busy(error), self._learn(error, keepalive, failures)
+                busy, cause = statuses.is_busy(error), self._learn(rpc, error, keepalive)
             except ValueError:  # how gRPC says that another thread has closed the channel
                 self._connection.require_hope()
                 if channel is self._connection.channel:
                     raise
                 busy, cause = False, "its channel was replaced"
+            else:
+                if not failures:
+                    self._expired.discard(rpc)
+                return reply
             self._due = time.monotonic()
             deadline = min(deadline, self._deadline())
             failures += not busy
@@ -112,23 +115,26 @@ class Caller:
             self.check_cancelled()
             self.meter.record_retry(rpc)
 
-    def _learn(self, error: grpc.RpcError, keepalive: Keepalive, earlier_failures: int) -> str:
+    def _learn(self, rpc: str, error: grpc.RpcError, keepalive: Keepalive) -> str:
         """Relax the connection's pings if they are what ended the attempt. Returns the cause."""
         if too_many_pings(error):
             self._connection.keepalive = keepalive.for_stock_server()
         elif ping_expired(error):
-            # One expiry may be a cut. Another, on a channel that has just answered, is a slow link.
-            if earlier_failures:
+            # One expiry may be a cut. Another, with no smooth call between, is a slow link.
+            if rpc in self._expired:
                 self._connection.keepalive = keepalive.for_slow_link()
+            self._expired.add(rpc)
             return _SLOW_OR_CUT.format(keepalive.timeout)
         return statuses.explain(error)
 
-    def _probing_meanwhile(self, call: Callable[[], T]) -> T:
-        """Relaxed pings are slow to notice a lost worker, so new connections look for it.
+    def _attend(self, call: Callable[[], T], keepalive: Keepalive) -> T:
+        """Make the call. Relaxed pings are slow to notice a lost worker, so new connections look.
 
         These do not queue behind the call's messages. A full link can hold them up all the same,
         so one that fails starts the wait, and leaves the call running.
         """
+        if keepalive == DEFAULT_KEEPALIVE:
+            return call()
         reply = self._connection.in_background(call)
         while not futures.wait([reply], DEFAULT_KEEPALIVE.interval).done:
             self.check_cancelled()
