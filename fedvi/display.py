@@ -12,7 +12,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from fedvi.finding import Finding
-from fedvi_server.ledger import Traffic
+from fedvi_server.ledger import Ledger, Traffic
 from fedvi_server.result import Result
 
 ShowProgress = Callable[[int, float], None]  # takes the rounds so far and the relative gap
@@ -114,7 +114,7 @@ def print_ledger(result: Result, out: Console) -> None:
         out.print("Every node ran in this process, so nothing crossed a wire.")
     else:
         out.print(_model_beside_wire(result, ledger.wire))
-        out.print(_verdict(ledger.wire, bool(ledger.agrees)))
+        out.print(_verdict(ledger, ledger.wire))
 
 
 def _model_beside_wire(result: Result, wire: Traffic) -> Table:
@@ -128,11 +128,17 @@ def _model_beside_wire(result: Result, wire: Traffic) -> Table:
     return rows
 
 
-def _verdict(wire: Traffic, agrees: bool) -> Text:
+def _verdict(ledger: Ledger, wire: Traffic) -> Text:
     details = f"({count(wire.messages, 'message')}, {wire.retries:,} retried)"
-    if not agrees:
+    if not ledger.agrees:
         return Text(f"The wire and the model DISAGREE {details}. Please report this.", "bold red")
-    caveat = ", apart from the retries" if wire.retries else ""
+    exceptions = {
+        "the retries": wire.retries,
+        "the rounds that were broken off": ledger.abandoned.rounds,
+        "the values that were not finite": ledger.not_finite.rounds,
+    }
+    listed = " and ".join(text for text, number in exceptions.items() if number)
+    caveat = f", apart from {listed}" if listed else ""
     return Text(f"The wire agrees with the model{caveat} {details}.", "green")
 
 

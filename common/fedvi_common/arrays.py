@@ -13,9 +13,22 @@ Matrix = NDArray[np.float64]
 
 EPSILON = float(np.finfo(np.float64).eps)
 
+# A worker's status says so in these words, and the server goes by them.
+NOT_FINITE = "is not finite"
+
+# A shorter vector may have entries whose squares underflow.
+_LEAST_PLAIN_NORM = 1e-140
+
 
 def norm(vector: Vector) -> float:
-    return math.sqrt(vector @ vector)
+    length = math.sqrt(vector @ vector)
+    if length < _LEAST_PLAIN_NORM and (largest := max_norm(vector)):
+        return largest * math.sqrt((vector / largest) @ (vector / largest))
+    return length
+
+
+def max_norm(array: NDArray[np.float64]) -> float:
+    return float(np.abs(array).max(initial=0.0))
 
 
 def as_vector(values: Any, length: int, what: str) -> Vector:
@@ -39,5 +52,5 @@ def as_array(
         raise InputError(f"{what} has shape {array.shape}, but must have shape {shape}")
     if not np.isfinite(array).all():
         index = np.flatnonzero(~np.isfinite(array))[0]
-        raise not_finite(f"{what} is not finite: entry {index} is {array.flat[index]}")
+        raise not_finite(f"{what} {NOT_FINITE}: entry {index} is {array.flat[index]}")
     return array

@@ -1,5 +1,6 @@
 """A user's function or object as an operator, with finite differences for what it lacks."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -55,9 +56,20 @@ class UserOperator(Operator):
         precision = self.precision
         # At the boundary the difference is one-sided, and this length balances its two errors.
         step = precision**0.5 * min(max(norm(z), 1.0), self.domain.diameter or 1.0) / norm(s)
-        behind, ahead = chord(self.domain, z, step * s)
-        quotient = (self(ahead) - self(behind)) / step
+        quotient = self._difference(z, step * s) / step
         return quotient if self.precision == precision else self._difference_quotient(z, s)
+
+    def _difference(self, z: Vector, shift: Vector) -> Vector:
+        """Over a chord about z or, if that meets a singularity, over one that ends at z."""
+        behind, ahead = chord(self.domain, z, shift)
+        try:
+            return self(ahead) - self(behind)
+        except NotFinite:
+            inside = ahead - behind
+            for sign in (1, -1):
+                with suppress(NotFinite):
+                    return sign * (self(self.domain.project(z + sign * inside)) - self(z))
+            raise
 
     def _given_matrix(self, z: Vector) -> Any:
         matrix = self._call(self.given_jacobian, z)

@@ -1,6 +1,5 @@
 """From a plan to its nodes: in this process, in local worker processes, or already running."""
 
-import os
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from fedvi.cli.shard_files import write_shards
 from fedvi.cluster import local_workers
 from fedvi_common.data import Shard, split_shard
 from fedvi_common.errors import InputError
+from fedvi_common.memory import require_memory
 from fedvi_common.problems.catalogue import family_of
 from fedvi_common.problems.rows import RowFamily
 from fedvi_common.problems.site import Site
@@ -62,22 +62,14 @@ def _nodes(plan: Plan, stack: ExitStack) -> tuple[Site, Sequence[Site | Connecti
     site = Site(own, problem)
     if layout.transport == "inprocess":
         return site, [Site(shard, problem) for shard in others]
-    _require_memory(len(others))
+    remedy = "use fewer nodes, or --transport inprocess"
+    require_memory(len(others) * _WORKER_BYTES, f"{len(others):,} worker processes", remedy)
     if not pieces:
         return site, stack.enter_context(local_workers(plan.shards[1:], problem))
     # The copies go as soon as the workers have read them, so that even a kill leaves none behind.
     with tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
         paths = [str(path) for path in write_shards(pieces, Path(folder))]
         return site, stack.enter_context(local_workers(paths[1:], problem))
-
-
-def _require_memory(workers: int) -> None:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if workers * _WORKER_BYTES > memory:
-        raise InputError(
-            f"{workers} worker processes do not fit in this machine's {memory / 2**30:.0f} GiB; "
-            "use fewer nodes, or --transport inprocess"
-        )
 
 
 def split_file(path: str, problem: Problem, layout: Layout) -> list[Shard]:

@@ -3,17 +3,18 @@
 import hashlib
 import io
 import json
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from fedvi_common.errors import InputError
-from fedvi_server.ledger import Ledger
+from fedvi_server.ledger import Counts, Ledger, scalars_of_a_call
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 T = TypeVar("T")
+C = TypeVar("C", bound="Checkpoint")
 
 _MAGIC = b"fedvi checkpoint "
 
@@ -55,14 +56,30 @@ class Checkpoint:
                 f"{CHECKPOINT_FORMAT}; upgrade fedvi"
             )
         checksum, body = rest[:32], rest[32:]
-        if version != b"%d" % CHECKPOINT_FORMAT or hashlib.sha256(body).digest() != checksum:
+        if version not in (b"1", b"2") or hashlib.sha256(body).digest() != checksum:
             raise InputError("the checkpoint is damaged: it does not match its checksum")
         with np.load(io.BytesIO(body), allow_pickle=False) as arrays:
             values = json.loads(
                 arrays["fields"].tobytes(),
                 object_hook=lambda item: arrays[item["$array"]] if "$array" in item else item,
             )
-        return cls(**{**values, "ledger": Ledger.from_dict(values["ledger"])})
+        checkpoint = cls(**{**values, "ledger": Ledger.from_dict(values["ledger"])})
+        return _from_format_1(checkpoint) if version == b"1" else checkpoint
+
+
+def _from_format_1(old: C) -> C:
+    """Format 1 has only the last point, no merit, and no count of abandoned calls."""
+    record = dict(old.record)
+    record["points"], record["values"] = [record.pop("last_point")], [record.pop("last_value")]
+    record["start_merit"], record["merit"] = record["start_gap"], record["gap"]
+
+    # It excused any surplus after a retry, so what it had accepted counts as abandoned.
+    ledger, abandoned = old.ledger, {}
+    if ledger.agrees is not False:
+        for rpc, (_, down) in scalars_of_a_call(len(record["start"])).items():
+            sent = [rpcs[rpc].scalars_down // down for rpcs in ledger.workers.values()]
+            abandoned[rpc] = max(max(sent, default=0) - getattr(ledger.total, rpc), 0)
+    return replace(old, record=record, ledger=replace(ledger, abandoned=Counts(**abandoned)))
 
 
 def fields_of(state: Any) -> dict[str, Any]:

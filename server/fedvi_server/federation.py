@@ -1,17 +1,17 @@
 """The only way for a method to reach the other nodes. Every round is booked here."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from fedvi_common.arrays import Matrix, Vector, norm
-from fedvi_common.errors import NodeError
+from fedvi_common.arrays import Matrix, Vector, max_norm, norm
+from fedvi_common.errors import NodeError, NotFinite
 from fedvi_server.instance import Instance
 from fedvi_server.ledger import Account, Counts, Ledger, Rpc, Traffic, wire_agrees
 
 # Squares of anything larger overflow.
 _LARGEST = 1e140
+_RECENT_ROUNDS = 16
 
 
 class RoundLimit(Exception):
@@ -47,7 +47,10 @@ class Federation:
         self._nodes = instance.nodes
         self._max_rounds = max_rounds
         self._booked = before or Ledger()
+        self._asked = Counts()  # since the last `commit`
+        self._committed = self._booked
         self._samples: list[Sample] = []
+        self._last_not_finite: tuple[int, NotFinite] | None = None  # with its round
 
     def operator(
         self, z: Vector, account: Account = "method", meanwhile: Callable[[], None] | None = None
@@ -63,11 +66,21 @@ class Federation:
         self._samples.append(sample)
         return sample
 
+    def monitor(self, z: Vector) -> Sample:
+        """A round for the stopping test, which `take_samples` leaves out."""
+        self.operator(z, "monitor")
+        return self._samples.pop()
+
     def jvp(self, z: Vector, s: Vector, account: Account = "method") -> Vector:
         return self._sum(self._replies("jvp", account, z, s))
 
     def jacobian(self, z: Vector) -> Matrix:
         return self._sum(self._replies("jacobian", "method", z))
+
+    def recent_not_finite(self) -> NotFinite | None:
+        """The failure of one of the last few rounds, if there was one."""
+        when, failure = self._last_not_finite or (0, None)
+        return failure if self._booked.total.rounds - when <= _RECENT_ROUNDS else None
 
     def take_samples(self) -> list[Sample]:
         """The points evaluated since the last call."""
@@ -91,15 +104,18 @@ class Federation:
                     rpc: before.get(rpc, Traffic()) + seen.get(rpc, Traffic())
                     for rpc in (*before, *seen)
                 }
-        agrees = wire_agrees(workers, self._booked.total, self.dimension) if workers else None
-        return replace(self._booked, workers=workers, agrees=agrees)
+        ledger = replace(self._booked, workers=workers)
+        return replace(ledger, agrees=wire_agrees(ledger, self.dimension) if workers else None)
 
-    def broken_off(self, booked: Ledger) -> Ledger:
-        """The ledger for resuming at `booked`. What was sent since is sent again: a retry."""
-        workers = self.ledger().workers
-        for rpcs in workers.values():
-            rpcs["operator"] += Traffic(retries=1)
-        return replace(booked, workers=workers)
+    def commit(self) -> None:
+        """The rounds so far belong to iterations that are complete."""
+        self._committed, self._asked = self._booked, Counts()
+
+    def abandon(self) -> None:
+        """Take back the rounds since `commit`, which a resumed run will make again."""
+        abandoned = self._committed.abandoned + self._asked
+        self._booked = replace(self._committed, abandoned=abandoned)
+        self.commit()
 
     def _sum(self, replies: Iterator[Vector]) -> Vector:
         # In node order, so that every transport gives the same bits.
@@ -109,20 +125,37 @@ class Federation:
         return total
 
     def _replies(self, rpc: Rpc, account: Account, *vectors: Vector) -> Iterator[Vector]:
-        """Ask every node at once. The round is booked only when all have answered."""
+        """Ask every node at once. The round is booked only when all have answered.
+
+        Raises NotFinite, with the round booked, if some node has no finite reply.
+        """
         if self._booked.total.rounds >= self._max_rounds:
             raise RoundLimit
-        if not all(np.abs(vector).max() < _LARGEST for vector in vectors):
+        if not all(max_norm(vector) < _LARGEST for vector in vectors):
             raise Stalled("the iterates diverged: the problem may have no solution")
         d = self.dimension
         shape = (d, d) if rpc == "jacobian" else (d,)
+        cost = Counts(rounds=1, scalars=len(self._nodes) * math.prod(shape), **{rpc: 1})
+        self._asked += cost
         waiting = [node.ask(rpc, *vectors) for node in self._nodes]
+        not_finite: NotFinite | None = None
         for node in self._nodes:
-            reply = waiting.pop(0)()
-            if reply.shape != shape:
-                raise NodeError(f"{node.name} sent a reply of shape {reply.shape}, not {shape}")
-            if not np.abs(reply).max() < _LARGEST:
-                raise NodeError(f"{node.name} sent a reply to {rpc} that is not finite, or is huge")
-            yield reply
-        cost = Counts(rounds=1, scalars=len(self._nodes) * reply.size, **{rpc: 1})
+            try:
+                reply = _checked(waiting.pop(0)(), shape, node.name, rpc)
+            except NotFinite as error:
+                not_finite = not_finite or error  # the other replies still cross the wire
+            else:
+                yield reply
         self._booked = replace(self._booked, **{account: getattr(self._booked, account) + cost})
+        if not_finite:
+            self._booked = replace(self._booked, not_finite=self._booked.not_finite + cost)
+            self._last_not_finite = self._booked.total.rounds, not_finite
+            raise not_finite
+
+
+def _checked(reply: Vector, shape: tuple[int, ...], node: str, rpc: Rpc) -> Vector:
+    if reply.shape != shape:
+        raise NodeError(f"{node} sent a reply of shape {reply.shape}, not {shape}")
+    if not max_norm(reply) < _LARGEST:
+        raise NotFinite(f"{node} sent a reply to {rpc} that is not finite, or is above {_LARGEST}")
+    return reply

@@ -43,6 +43,9 @@ class Ledger:
 
     `workers` has each remote node's traffic per RPC. `agrees` says whether that traffic is what
     the model predicts. `wire` and `agrees` are None when no node is remote.
+
+    `abandoned` counts the calls of iterations that were broken off, which a resumed run makes
+    again. `not_finite` counts the booked rounds in which some node had no value to send.
     """
 
     method: Counts = Counts()
@@ -50,6 +53,8 @@ class Ledger:
     monitor: Counts = Counts()
     workers: dict[str, dict[str, Traffic]] = field(default_factory=dict)
     agrees: bool | None = None
+    abandoned: Counts = Counts()
+    not_finite: Counts = Counts()
 
     @property
     def total(self) -> Counts:
@@ -62,11 +67,9 @@ class Ledger:
         return sum((t for rpcs in self.workers.values() for t in rpcs.values()), Traffic())
 
     def to_dict(self) -> dict[str, Any]:
-        counts = {
-            name: vars(getattr(self, name)) for name in ("method", "setup", "monitor", "total")
-        }
+        accounts = "method", "setup", "monitor", "total", "abandoned", "not_finite"
         return {
-            **counts,
+            **{name: vars(getattr(self, name)) for name in accounts},
             "wire": vars(self.wire) if self.wire else None,
             "agrees": self.agrees,
             "workers": {
@@ -82,25 +85,31 @@ class Ledger:
             for worker, rpcs in data["workers"].items()
         }
         method, setup, monitor = (Counts(**data[name]) for name in ("method", "setup", "monitor"))
-        return cls(method, setup, monitor, workers, data["agrees"])
+        abandoned, not_finite = (
+            Counts(**data.get(name, {})) for name in ("abandoned", "not_finite")
+        )
+        return cls(method, setup, monitor, workers, data["agrees"], abandoned, not_finite)
 
 
-def wire_agrees(workers: dict[str, dict[str, Traffic]], total: Counts, dimension: int) -> bool:
-    """Whether every worker sent and received exactly the scalars that the model predicts.
-
-    A retry repeats a request and may discard a reply, so after one the model is a lower bound.
-    """
+def scalars_of_a_call(dimension: int) -> dict[Rpc, tuple[int, int]]:
+    """Up and down, for one worker."""
     d = dimension
-    expected = {
-        "operator": (total.operator * d, total.operator * d),
-        "jvp": (total.jvp * d, total.jvp * 2 * d),
-        "jacobian": (total.jacobian * d * d, total.jacobian * d),
-    }
-    retried = any(traffic.retries for rpcs in workers.values() for traffic in rpcs.values())
-    for rpcs in workers.values():
-        for rpc, (up, down) in expected.items():
-            seen = rpcs.get(rpc, Traffic())
-            surplus = (seen.scalars_up - up, seen.scalars_down - down)
-            if min(surplus) < 0 or (max(surplus) > 0 and not retried):
+    return {"operator": (d, d), "jvp": (d, 2 * d), "jacobian": (d * d, d)}
+
+
+def wire_agrees(ledger: Ledger, dimension: int) -> bool:
+    """Whether every worker sent and received the scalars that the model predicts.
+
+    A retry or an abandoned call may add the scalars of one call, to that worker and RPC alone.
+    """
+    for rpcs in ledger.workers.values():
+        for rpc, (up, down) in scalars_of_a_call(dimension).items():
+            seen, calls = rpcs.get(rpc, Traffic()), getattr(ledger.total, rpc)
+            most = calls + seen.retries + getattr(ledger.abandoned, rpc)
+            answered = calls - getattr(ledger.not_finite, rpc)
+            if not (
+                answered * up <= seen.scalars_up <= most * up
+                and calls * down <= seen.scalars_down <= most * down
+            ):
                 return False
     return True

@@ -1,20 +1,25 @@
 """The one solve loop. It owns stopping, limits, progress and checkpoints, for every method."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
-from fedvi_common.errors import FedviError, InputError, ShardMismatch
+from fedvi_common.errors import FedviError, InputError, NotFinite, ShardMismatch
+from fedvi_common.memory import require_memory
 from fedvi_server.blas import one_blas_thread
 from fedvi_server.checkpoint import Checkpoint, fields_of, restored
 from fedvi_server.federation import Federation, RoundLimit, Sample, Stalled
 from fedvi_server.instance import Instance
+from fedvi_server.merit import Merit
 from fedvi_server.methods import METHODS
 from fedvi_server.record import Record
 from fedvi_server.result import Measure, Progress, Result, Status
 from fedvi_server.settings import Settings
+from fedvi_server.stopping import Stopping
 
 Watch = Callable[[Progress], bool | None]
 Save = Callable[[Checkpoint], None]
@@ -22,7 +27,8 @@ Save = Callable[[Checkpoint], None]
 _HISTORY = ("iteration", "rounds", "scalars", "method_rounds", "method_scalars", "jvp")
 _MAY_CHANGE_ON_RESUME = {"tol", "abs_tol", "max_rounds"}
 _SAVING_SHARE = 0.1  # of the run's time
-_PATIENCE = 8  # iterations without a better gap, once the gap is down to rounding
+# The vectors that a large run holds at its peak, as measured with a checkpoint in the making.
+_VECTORS, _VECTORS_PER_NODE = 48, 3
 
 
 def solve(
@@ -33,16 +39,22 @@ def solve(
     save: Save | None = None,
     resume: Checkpoint | None = None,
 ) -> Result:
-    """Run until the gap is small enough, or until `watch` returns True."""
+    """Run until it has converged, or until `watch` returns True."""
+    d, nodes = instance.domain.dimension, len(instance.nodes)
+    require_memory(
+        8 * d * (_VECTORS + _VECTORS_PER_NODE * nodes),
+        f"a run of dimension {d:,} on {nodes:,} node(s)",
+        "give it more, or use fewer nodes or features (a LIBSVM file has as many as its top index)",
+    )
     with one_blas_thread():
         run = _Run(instance, settings, resume)
         try:
             status, reason = _until_done(run, watch, save)
-        except RoundLimit:
-            status = "max_rounds"
-            reason = f"stopped at {settings.max_rounds} rounds; raise max-rounds"
-        except Stalled as stall:
-            status, reason = "stalled", str(stall)
+        except (FedviError, KeyboardInterrupt):
+            run.federation.abandon()
+            if save:
+                save(run.checkpoint())
+            raise
         if save:
             save(run.checkpoint())
         return run.result(status, reason)
@@ -50,18 +62,22 @@ def solve(
 
 def _until_done(run: "_Run", watch: Watch | None, save: Save | None) -> tuple[Status, str]:
     next_save = 0.0
-    while (ending := run.ending(watch)) is None:
-        if save and (started := time.monotonic()) >= next_save:
-            save(run.checkpoint())
-            next_save = started + (time.monotonic() - started) / _SAVING_SHARE
-        booked = run.federation.booked
-        try:
+    try:
+        while (ending := run.ending(watch)) is None:
+            if save and (started := time.monotonic()) >= next_save:
+                save(run.checkpoint())
+                next_save = started + (time.monotonic() - started) / _SAVING_SHARE
             run.iterate()
-        except (FedviError, KeyboardInterrupt):
-            if save:
-                save(replace(run.checkpoint(), ledger=run.federation.broken_off(booked)))
-            raise
-    return ending
+        return ending
+    except RoundLimit:
+        run.conclude()
+        return "max_rounds", f"stopped at {run.settings.max_rounds} rounds; raise max-rounds"
+    except Stalled as stall:
+        failure = run.federation.recent_not_finite()
+        run.conclude()
+        if failure and not run.stopping.gap_passes(run.record):
+            raise NotFinite(f"{failure}, and the method finds no way round that") from failure
+        return "stalled", str(stall)
 
 
 class _Run:
@@ -71,7 +87,9 @@ class _Run:
         self.instance, self.settings, self.domain = instance, settings, instance.domain
         spent = resume.ledger if resume else None
         self.federation = Federation(instance, settings.max_rounds, spent)
-        self.method = METHODS[settings.method](self.federation, self.domain, settings)
+        self.merit = Merit(self.domain, resume.record["start"] if resume else instance.start)
+        self.method = METHODS[settings.method](self.federation, self.merit, settings)
+        self.stopping = Stopping(self.federation, self.merit, settings)
         self.began = time.monotonic() - (resume.seconds if resume else 0.0)
         self.state: Any
         if resume:
@@ -80,15 +98,22 @@ class _Run:
             self.record = restored(Record, resume.record)
             self.history = list(resume.history)
         else:
-            first = self.federation.operator(instance.start)
-            self.federation.take_samples()
+            first = self._first_sample()
             self.state = self.method.init(first)
-            self.record = Record.starting_at(first, self.domain)
+            self.record = self.stopping.judged(Record.starting_at(first, self.merit), [first])
             self.history = [self._history_row(self.record)]
+            self.federation.commit()
 
-    @property
-    def target(self) -> float:
-        return max(self.settings.tol * self.record.start_gap, self.settings.abs_tol)
+    def _first_sample(self) -> Sample:
+        try:
+            first = self.federation.operator(self.instance.start)
+        except NotFinite as error:
+            raise NotFinite(
+                f"{error}. This is at the start: give a `start` where F is finite, or a set "
+                "that leaves this point out"
+            ) from error.__cause__
+        self.federation.take_samples()
+        return first
 
     def iterate(self) -> None:
         record = replace(self.record, iteration=self.record.iteration + 1)
@@ -96,46 +121,47 @@ class _Run:
             step = self.method.step(self.state)
         except (RoundLimit, Stalled):
             # The rounds of an unfinished iteration may still have found a better point.
-            self.record = self._seeing(self.record)
+            self.record = self._with_new_samples(self.record)
+            self.federation.commit()
             raise
-        record = self._seeing(record.weighing(step.sample, step.weight))
-        with suppress(RoundLimit):  # the next step meets it again
+        record = self._with_new_samples(record.weighing(step.sample, step.weight))
+        with suppress(RoundLimit, NotFinite):  # the next step meets the limit again
             record = self._measuring_average(record)
         self.history.append(self._history_row(record))
         self.state, self.record = step.state, record
+        self.federation.commit()
 
-    def _seeing(self, record: Record) -> Record:
-        for sample in self.federation.take_samples():
-            record = record.testing_monotonicity(sample)
-            if self.settings.point == "best":
-                record = record.offering(sample, self.domain, only_if_better=True)
-        return record
+    def conclude(self) -> None:
+        self.record = self.stopping.concluded(self.record)
+
+    def _with_new_samples(self, record: Record) -> Record:
+        samples = self.federation.take_samples()
+        return self.stopping.judged(reduce(Record.with_sample, samples, record), samples)
 
     def _measuring_average(self, record: Record) -> Record:
         """Evaluate F at the average: always for the paper's protocol, else when it looks done."""
         if self.settings.point == "average":
             if not record.weight:
                 return record
-            record = record.offering(self._at_average(record), self.domain, only_if_better=False)
-            return self._seeing(record)
+            record = record.with_solution(self._at_average(record), self.merit)
+            return self._with_new_samples(record)
         bound = record.average_bound(self.domain)
-        if record.gap > self.target >= bound and 0 < bound < record.measured_bound / 2:
+        promising = bound <= self.stopping.target(record) and 0 < bound < record.measured_bound / 2
+        if promising and not self.stopping.gap_passes(record):
             self._at_average(record)
-            return replace(self._seeing(record), measured_bound=bound)
+            return replace(self._with_new_samples(record), measured_bound=bound)
         return record
 
     def _at_average(self, record: Record) -> Sample:
         return self.federation.operator(self.domain.project(record.average), "monitor")
 
     def ending(self, watch: Watch | None) -> tuple[Status, str] | None:
-        record = self.record
         stop = watch and watch(self._progress())
-        if record.gap <= self.target:
+        if self.stopping.converged(self.record):
             return "converged", ""
         if stop:
             return "cancelled", "stopped on request"
-        idle = record.iteration - record.improved_at
-        if idle >= _PATIENCE and record.gap <= 16 * record.rounding:
+        if self.stopping.stalled(self.record):
             raise Stalled.by_rounding("gap")
         return None
 
@@ -154,11 +180,22 @@ class _Run:
         record, ledger = self.record, self.federation.ledger()
         measure: Measure = "gap" if self.domain.bounded else "residual"
         reached = f"the {measure} is {record.gap:.3g}, {record.relative_gap:.3g} of its first value"
-        if record.gap <= self.target:
+        error = record.error if record.error is not None and math.isfinite(record.error) else None
+        if error is not None:
+            reached += f"; the relative error is estimated at {error:.1g}"
+        if self.stopping.converged(record):
             status, reason = "converged", ""
-        elif status == "stalled" and self.settings.point == "average":
-            reason += "; the average lags behind the iterates, so try point = best"
-        warnings = []
+        elif self.settings.point == "average":
+            if status == "stalled":
+                reason += "; the average lags behind the iterates, so try point = best"
+        elif self.stopping.gap_passes(record) and status != "cancelled":
+            reason = (
+                f"{reason.partition('; ')[0] if status == 'stalled' else reason}. The {measure} "
+                f"has passed tol, but the point is not shown to be within "
+                f"{self.stopping.allowed_error:.1g} of a solution, relative to its size: scale "
+                f"the variables alike, start nearer, or give abs-tol to go by the {measure} alone"
+            )
+        warnings = self.method.unused_settings()
         if record.curvature < 0:
             warnings.append(
                 "F is not monotone: two evaluated points have <F(a) - F(b), a - b> = "
@@ -178,6 +215,7 @@ class _Run:
             measure=measure,
             gap=record.gap,
             relative_gap=record.relative_gap,
+            relative_error=error,
             solution=record.solution.copy(),
             seconds=time.monotonic() - self.began,
             ledger=ledger,

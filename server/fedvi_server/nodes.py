@@ -51,7 +51,7 @@ class LocalNode:
             try:
                 return call(*vectors)
             except NodeError as error:
-                raise NodeError(f"{self.name}: {error}") from error.__cause__
+                raise type(error)(f"{self.name}: {error}") from error.__cause__
 
         return reply
 

@@ -32,6 +32,9 @@ class Result:
     """`gap` was measured at `solution`. Where the set has no support function, `measure` is
     "residual" and `gap` holds the natural residual |z - Proj(z - F(z))|.
 
+    `relative_error` estimates the distance to a solution, over the size of `solution`, both in the
+    largest entry. It is None where no estimate was made, or none is finite.
+
     `history` has equally long columns, with a row for the start and one for each iteration:
     iteration, rounds, scalars, method_rounds, method_scalars, jvp and relative_gap.
     """
@@ -51,6 +54,7 @@ class Result:
     warnings: list[str]
     history: dict[str, list[float]] = field(repr=False)
     format: int = RESULT_FORMAT
+    relative_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         plain = {"solution": self.solution.tolist(), "ledger": self.ledger.to_dict()}
@@ -63,7 +67,7 @@ class Result:
                 f"this result has format {data['format']}, and this fedvi reads format "
                 f"{RESULT_FORMAT}; upgrade fedvi"
             )
-        values = {f.name: data[f.name] for f in fields(cls)}
+        values = {f.name: data[f.name] for f in fields(cls) if f.name in data}
         values["solution"] = np.array(data["solution"], dtype=np.float64)
         values["ledger"] = Ledger.from_dict(data["ledger"])
         return cls(**values)

@@ -20,6 +20,9 @@ MethodName = Literal[
     "sliding",
 ]
 
+# The settings that only some methods read.
+CONSTANTS = ("level", "l1", "beta", "l0", "step")
+
 
 class Validated(BaseModel):
     """Frozen options that refuse unknown names and non-finite numbers."""
@@ -44,8 +47,10 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 class Settings(Validated):
     method: MethodName = Field("adaptive", description="The method.")
-    tol: float = Field(1e-6, ge=0, description="Stop at gap <= tol * the gap at the start.")
-    abs_tol: float = Field(0.0, ge=0, description="Also stop at gap <= abs-tol; for warm starts.")
+    tol: float = Field(1e-6, ge=0, description="Require gap <= tol * the gap at the start.")
+    abs_tol: float = Field(
+        0.0, ge=0, description="Also stop at gap <= abs-tol, with no other test."
+    )
     max_rounds: int = Field(20_000, ge=1, description="Stop after this many rounds in all.")
     point: Literal["best", "average"] = Field(
         "best", description="Return the point with the smallest gap, or the paper's average."

@@ -6,9 +6,11 @@ import fedvi
 from benchmarks.instances import federate, generated, logistic, logistic_problem
 from benchmarks.random_problems import random_problem
 from fedvi_common.data import demo_shard, read_shard, split_shard
+from fedvi_common.functions import UserOperator
 from fedvi_common.problems.spec import Problem
 from fedvi_server.inner import linear
 from fedvi_server.loop import solve
+from fedvi_server.methods.adaptive import method, tangent
 from fedvi_server.methods.adaptive.regression import whitener
 from fedvi_server.settings import Settings
 
@@ -70,7 +72,10 @@ def test_two_nodes_or_two_hundred(nodes):
 
 
 def test_a_game_that_is_solved_without_matrices_converges(monkeypatch):
-    monkeypatch.setattr(linear, "DIRECT_LIMIT", 0)
+    for module in (linear, method, tangent):  # each has its own copy of the name
+        monkeypatch.setattr(module, "DIRECT_LIMIT", 0)
+    monkeypatch.setattr(UserOperator, "jacobian", lambda *_: pytest.fail("formed a Jacobian"))
+    monkeypatch.setattr(linear.Linear, "matrix", property(lambda _: pytest.fail("formed a matrix")))
     payoff = np.random.default_rng(0).standard_normal((20, 20))
     operators = [
         lambda z, a=a: np.concatenate((a @ z[20:], -a.T @ z[:20])) for a in (payoff, 1.1 * payoff)

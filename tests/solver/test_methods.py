@@ -116,7 +116,7 @@ def test_a_damaged_or_newer_checkpoint_is_named():
         with pytest.raises(fedvi.InputError, match="damaged"):
             Checkpoint.from_bytes(damaged)
     with pytest.raises(fedvi.InputError, match="upgrade fedvi"):
-        Checkpoint.from_bytes(data.replace(b"checkpoint 1", b"checkpoint 2", 1))
+        Checkpoint.from_bytes(data.replace(b"checkpoint 2", b"checkpoint 3", 1))
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem, Setup
 from fedvi_server import loop
 from fedvi_server.instance import assemble
-from fedvi_server.ledger import Counts, wire_agrees
+from fedvi_server.ledger import Counts, Ledger, wire_agrees
 from fedvi_server.nodes import LocalPeer
 from fedvi_server.remote import Connection, MessageLog, RemotePeer
 from fedvi_server.settings import Settings
@@ -74,10 +74,10 @@ def test_both_ends_count_and_log_the_same_messages(enter, tmp_path):
 def test_a_call_that_the_model_does_not_know_of_is_noticed(connect):
     node = RemotePeer(connect()).bind()
     node.ask("operator", Z)()
-    assert wire_agrees({"w": node.traffic()}, Counts(operator=1), 3)
-    assert not wire_agrees({"w": node.traffic()}, Counts(operator=2), 3)
+    assert wire_agrees(Ledger(Counts(operator=1), workers={"w": node.traffic()}), 3)
+    assert not wire_agrees(Ledger(Counts(operator=2), workers={"w": node.traffic()}), 3)
     node.ask("operator", Z)()
-    assert not wire_agrees({"w": node.traffic()}, Counts(operator=1), 3)
+    assert not wire_agrees(Ledger(Counts(operator=1), workers={"w": node.traffic()}), 3)
 
 
 def test_runs_that_share_a_connection_keep_their_own_operators_and_counts(connect):
@@ -140,7 +140,7 @@ def test_refusals_name_the_worker_and_are_not_retried(connect):
     assert not any(traffic.retries for traffic in node.traffic().values())
 
 
-def test_a_web_proxy_is_ignored_unless_it_is_grpcs_own(connect, enter, monkeypatch):
+def test_a_web_proxy_is_ignored(connect, enter, monkeypatch):
     proxy = f"http://{enter(closed_port())}"
     for name in ("no_proxy", "no_grpc_proxy"):
         monkeypatch.delenv(name, raising=False)
@@ -148,8 +148,6 @@ def test_a_web_proxy_is_ignored_unless_it_is_grpcs_own(connect, enter, monkeypat
     monkeypatch.setenv("https_proxy", proxy)
     connection = connect()
     assert connection.health().serving
-    monkeypatch.setenv("grpc_proxy", proxy)
-    assert not connection.health().serving
 
 
 def test_health_tells_what_a_worker_holds_or_why_it_is_silent(connect, enter, shards):

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from fedvi_common.arrays import Vector, norm
 from fedvi_common.errors import InputError
 
@@ -34,10 +36,13 @@ class ConvexSet(ABC):
         """
         if self.bounded:
             return max(float(value @ z) + self.support(-value), 0.0)
-        return self._residual(z, value)
+        return norm(self.residual(z, value))
 
-    def _residual(self, z: Vector, value: Vector) -> float:
-        return norm(z - self.project(z - value))
+    def residual(self, z: Vector, value: Vector) -> Vector:
+        """The natural residual z - Proj(z - value), which is zero exactly at a solution."""
+        nearest = self.project(moved := z - value)
+        # z - (z - F) would round a small F to zero at a large z, and call that a solution.
+        return np.where(nearest == moved, value, z - nearest)
 
 
 def checked_dimension(dimension: Any) -> int:

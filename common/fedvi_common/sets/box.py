@@ -39,9 +39,8 @@ class Box(ConvexSet):
         corner = np.where(direction > 0, self.upper, np.where(direction < 0, self.lower, 0.0))
         return float(direction @ corner)
 
-    def _residual(self, z: Vector, value: Vector) -> float:
-        # z - (z - F) would round a small F to zero at a large z, and call that a solution.
-        return norm(np.minimum(np.maximum(value, z - self.upper), z - self.lower))
+    def residual(self, z: Vector, value: Vector) -> Vector:
+        return np.minimum(np.maximum(value, z - self.upper), z - self.lower)
 
     def __repr__(self) -> str:
         return f"Box({self.lower!r}, {self.upper!r})"

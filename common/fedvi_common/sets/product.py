@@ -33,8 +33,8 @@ class Product(ConvexSet):
     def support(self, direction: Vector) -> float:
         return sum(factor.support(direction[block]) for block, factor in self._blocks)
 
-    def _residual(self, z: Vector, value: Vector) -> float:
-        return math.hypot(*(factor._residual(z[b], value[b]) for b, factor in self._blocks))
+    def residual(self, z: Vector, value: Vector) -> Vector:
+        return np.concatenate([factor.residual(z[b], value[b]) for b, factor in self._blocks])
 
     def __repr__(self) -> str:
         return f"Product({', '.join(repr(factor) for _, factor in self._blocks)})"

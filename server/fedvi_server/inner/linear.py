@@ -95,7 +95,7 @@ class Linear:
             return self(inner(s) if inner else s) + diagonal * s
 
         operator = LinearOperator((d, d), times, dtype=np.float64)
-        restart = min(max(_KRYLOV_SCALARS // d, 20), 100)
+        restart = min(max(_KRYLOV_SCALARS // d, 5), 100)
 
         def solve(rhs: Vector) -> Vector:
             x, unfinished = gmres(operator, rhs, rtol=1e-6, restart=restart, maxiter=2)

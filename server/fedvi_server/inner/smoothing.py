@@ -8,7 +8,8 @@ from functools import singledispatch
 
 import numpy as np
 
-from fedvi_common.arrays import Vector, norm
+from fedvi_common.arrays import EPSILON, Vector, norm
+from fedvi_common.operator import LinearMap
 from fedvi_common.sets import Ball, Box, ConvexSet, Simplex
 from fedvi_common.sets.product import blocks
 
@@ -37,6 +38,23 @@ def smooth_projection(domain: ConvexSet, u: Vector, mu: float) -> tuple[Vector, 
     pieces = [_smooth(factor, u[block], mu) for block, factor in blocks(domain)]
     point, diagonal, bend = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return point, Slope(diagonal, bend, [factor.dimension for _, factor in blocks(domain)])
+
+
+def projection_derivative(domain: ConvexSet, u: Vector) -> LinearMap:
+    """It acts on the last axis. For a set known only by its projection, it is a difference."""
+    if applies(domain):
+        return smooth_projection(domain, u, 0.0)[1]
+    normal = u - domain.project(u)
+
+    def times(s: Vector) -> Vector:
+        if not s.any():
+            return s
+        step = EPSILON**0.5 * (norm(u) or 1.0) / norm(s)
+        moved = u + step * s
+        # The difference of normals is exactly zero inside the set.
+        return s - (moved - domain.project(moved) - normal) / step
+
+    return lambda s: np.apply_along_axis(times, -1, s)
 
 
 def _plus(t: Vector, mu: float) -> tuple[Vector, Vector]:

@@ -14,6 +14,7 @@ from fedvi_common.sets.product import blocks
 from fedvi_server.inner.problem import AffineVI, Solution, better
 
 _SKEW_PATIENCE = 100
+_ANDERSON_SCALARS = 12_000_000  # in each of its two histories: 96 MB
 _MAX_SCALED_BLOCKS = 4  # measuring each takes three products
 
 
@@ -21,9 +22,11 @@ def projected_steps(
     vi: AffineVI, start: Solution, budget: int, operator: Callable[[Vector], Vector] | None = None
 ) -> Solution:
     """Cheap, and quick on well-conditioned models. `operator` replaces the affine one."""
-    memory = 10 if vi.jacobian.direct else 20
+    patience = 10 if vi.jacobian.direct else 20
     scale = vi.shift + _slopes(vi) / 2  # the middle of the model's range
-    return _iterate(vi, operator or vi, start, scale, lambda r: r / scale, budget, memory, memory)
+    return _iterate(
+        vi, operator or vi, start, scale, lambda r: r / scale, budget, patience, patience
+    )
 
 
 def _slopes(vi: AffineVI) -> Vector | float:
@@ -105,6 +108,7 @@ class _Anderson:
     """Extrapolates from recent moves, and goes back to the plain step if that made things worse."""
 
     def __init__(self, dimension: int, memory: int) -> None:
+        memory = max(min(memory, _ANDERSON_SCALARS // dimension), 2)
         self.move_changes, self.image_changes = np.empty((2, memory, dimension))
         self.gram = np.empty((memory, memory))
         self.stored = 0

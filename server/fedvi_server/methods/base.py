@@ -1,16 +1,26 @@
 """What the loop asks of a method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
 
 from fedvi_common.arrays import Vector, norm
-from fedvi_common.sets import ConvexSet
+from fedvi_common.errors import NotFinite
 from fedvi_server.federation import Federation, Sample
 from fedvi_server.inner import Linear
-from fedvi_server.settings import Settings
+from fedvi_server.merit import Merit
+from fedvi_server.settings import CONSTANTS, Settings
 
 S = TypeVar("S")
+
+LONGEST_STEP = 1e250  # per unit of F, so that a step stays finite where F is flat
+
+# Each try takes a round, and an overflow may be many digits away, so the shares fall ever faster.
+_SHORTER_STEPS = (0.5, 0.1, 1e-2, 1e-4, 1e-8, 1e-16, 1e-32)
 
 
 @dataclass(frozen=True)
@@ -29,10 +39,12 @@ class Method(ABC, Generic[S]):
     """
 
     State: type[S]
+    constants: ClassVar[tuple[str, ...]] = ()  # those of CONSTANTS that it reads
 
-    def __init__(self, federation: Federation, domain: ConvexSet, settings: Settings) -> None:
+    def __init__(self, federation: Federation, merit: Merit, settings: Settings) -> None:
         self.federation = federation
-        self.domain = domain
+        self.merit = merit
+        self.domain = merit.domain
         self.settings = settings
 
     @abstractmethod
@@ -42,13 +54,32 @@ class Method(ABC, Generic[S]):
     @abstractmethod
     def step(self, state: S) -> Step[S]: ...
 
-    def reach(self, z: Vector) -> float:
-        """A guess of the distance to a solution, for scaling first steps."""
-        if self.domain.bounded and self.domain.diameter > 0:
-            return self.domain.diameter
-        return max(norm(z), 1.0)
+    def unused_settings(self) -> list[str]:
+        """A warning for each constant that was given, and that this method does not read."""
+        given = self.settings.model_dump(include=set(CONSTANTS), exclude_defaults=True)
+        reads = f"reads only {', '.join(self.constants)}" if self.constants else "needs no constant"
+        return [
+            f"{name} = {value} had no effect: the method {self.settings.method} {reads}."
+            for name, value in given.items()
+            if name not in self.constants
+        ]
+
+    def evaluate(
+        self, trial: Vector, safe: Vector, meanwhile: Callable[[], None] | None = None
+    ) -> Sample:
+        """F at `trial` or, if a node has no finite value there, on the way back to `safe`."""
+        try:
+            return self.federation.operator(trial, meanwhile=meanwhile)
+        except NotFinite as error:
+            failure = error
+        for share in _SHORTER_STEPS:
+            if np.array_equal(point := self.domain.project(safe + share * (trial - safe)), safe):
+                break
+            with suppress(NotFinite):
+                return self.federation.operator(point)
+        raise NotFinite(f"{failure}, however short the step") from failure
 
     def first_slope(self, first: Sample) -> float:
         """A free guess of F's Lipschitz constant, from the server's own operator."""
         own = Linear.of_operator(self.federation.own, first.point).size
-        return own or norm(first.value) / self.reach(first.point) or 1.0
+        return own or norm(first.value) / self.merit.reach(first.point) or 1.0

@@ -12,6 +12,8 @@ from fedvi_server.methods.viji import Model, Proposal, Viji, VijiState
 class Certified(Viji):
     """Starts each iteration from the server's own Jacobian."""
 
+    constants = ("l1", "beta", "level")
+
     def propose(self, model: Model, state: VijiState) -> Proposal:
         v = model.centre
         own = Linear.of_operator(self.federation.own, v)

@@ -11,6 +11,7 @@ from fedvi_server.federation import Federation
 
 _BETA_ROUNDS = 4
 _PROBES = 6
+_CANCELLED = 1e-6  # in one dimension, two unit vectors are opposite half of the time
 _FAR_UPHILL = 10  # times the first slope; no iterate goes there, and F may be far steeper
 
 
@@ -50,6 +51,8 @@ def estimate_beta(
     own = federation.own.derivative(z)
     noise = np.random.default_rng(0).standard_normal(len(z))
     direction = value / (norm(value) or 1.0) + noise / norm(noise)
+    if norm(direction) < _CANCELLED:
+        direction = noise
     basis, images = np.empty((2, 0, len(z)))
     for _ in range(_BETA_ROUNDS):
         # Only directions that a step can take matter, and a simplex has fewer than its space.

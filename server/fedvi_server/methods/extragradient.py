@@ -15,29 +15,34 @@ class ExtragradientState:
     point: Vector
     value: Vector | None  # known only at the start
     length: float
+    last_point: Vector | None = None  # where F was last finite
 
 
 class Extragradient(Method[ExtragradientState]):
     State = ExtragradientState
+    constants = ("l0",)
 
     def init(self, first: Sample) -> ExtragradientState:
         slope = self.settings.l0 or self.first_slope(first) / _AIMED
         return ExtragradientState(first.point, first.value, 1 / slope)
 
     def step(self, state: ExtragradientState) -> Step[ExtragradientState]:
-        z, length = state.point, state.length
-        value = self.federation.operator(z).value if state.value is None else state.value
+        z, value, length = state.point, state.value, state.length
+        if value is None:
+            here = self.evaluate(z, z if state.last_point is None else state.last_point)
+            z, value = here.point, here.value
         while True:
-            ahead = self.federation.operator(self.domain.project(z - length * value))
+            ahead = self.evaluate(trial := self.domain.project(z - length * value), z)
             if self.settings.l0:
                 following = length
                 break
             if not (moved := norm(ahead.point - z)):
                 raise Stalled.by_rounding("step")
+            length *= moved / norm(trial - z)  # below 1 if the step was shortened
             strain = length * norm(ahead.value - value) / moved
             following = length * _AIMED / max(strain, _AIMED / 1.5)
             if strain <= _ACCEPTED:
                 break
             length = following
         point = self.domain.project(z - length * ahead.value)
-        return Step(ExtragradientState(point, None, following), ahead, length)
+        return Step(ExtragradientState(point, None, following, ahead.point), ahead, length)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fedvi_common.arrays import Vector, norm
 from fedvi_server.federation import Sample
-from fedvi_server.methods.base import Method, Step
+from fedvi_server.methods.base import LONGEST_STEP, Method, Step
 
 _PHI = 1.5
 _GROWTH = 1 / _PHI + 1 / _PHI**2
@@ -28,11 +28,14 @@ class GoldenRatio(Method[GoldenRatioState]):
 
     def step(self, state: GoldenRatioState) -> Step[GoldenRatioState]:
         anchor = ((_PHI - 1) * state.point + state.anchor) / _PHI
-        sample = self.federation.operator(self.domain.project(anchor - state.length * state.value))
-        length = min(_GROWTH * state.length, 1e100)
+        trial = self.domain.project(anchor - state.length * state.value)
+        sample = self.evaluate(trial, state.point)
+        length = min(_GROWTH * state.length, LONGEST_STEP)
         if change := norm(sample.value - state.value):
             inverse_slope = norm(sample.point - state.point) / change
-            length = min(length, _PHI * state.theta * inverse_slope**2 / (4 * state.length))
+            length = min(
+                length, _PHI * state.theta * inverse_slope / state.length * inverse_slope / 4
+            )
         theta = _PHI * length / state.length
         following = GoldenRatioState(anchor, sample.point, sample.value, length, theta)
         return Step(following, sample, length)

@@ -6,7 +6,7 @@ from fedvi_common.arrays import Vector, norm
 from fedvi_common.operator import Operator
 from fedvi_server.federation import Sample
 from fedvi_server.inner import Linear
-from fedvi_server.methods.base import Method, Step
+from fedvi_server.methods.base import LONGEST_STEP, Method, Step
 from fedvi_server.methods.proximal import proximal_step
 
 _GROWTH = 1.5
@@ -38,6 +38,12 @@ class Sliding(Method[SlidingState]):
     """The step is `step`, or 1 / (2 beta), or else follows the slopes of G that the run sees."""
 
     State = SlidingState
+    constants = ("step", "beta")
+
+    def unused_settings(self) -> list[str]:
+        overruled = self.settings.step and self.settings.beta is not None
+        note = f"beta = {self.settings.beta} had no effect: sliding takes the step that was given."
+        return super().unused_settings() + [note] * bool(overruled)
 
     def init(self, first: Sample) -> SlidingState:
         beta = self.settings.beta or self.first_slope(first) / 10
@@ -48,12 +54,12 @@ class Sliding(Method[SlidingState]):
         z, length = state.point, state.length
         model = _Shifted(self.federation.own, state.residual + state.correction / length, z)
         solution, eta = proximal_step(model, z, 1 / length, self.domain)
-        sample = self.federation.operator(solution.point)
+        sample = self.evaluate(solution.point, z)
         residual = sample.value - sample.parts[0]
         change = residual - state.residual
         following = length
         if not (self.settings.step or self.settings.beta):
-            following = min(_GROWTH / eta, 1e100)
+            following = min(_GROWTH / eta, LONGEST_STEP)
             if change.any() and (moved := norm(sample.point - z)):
                 following = min(following, _SAFE_STRAIN * moved / norm(change))
         state = SlidingState(sample.point, residual, length * change, following)

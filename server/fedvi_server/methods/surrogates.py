@@ -1,16 +1,16 @@
 """The paper's four uncertified surrogates."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
 
 from fedvi_common.arrays import Matrix, norm
 from fedvi_common.errors import InputError
+from fedvi_common.memory import require_memory
 from fedvi_common.operator import MAX_JACOBIAN_DIMENSION
-from fedvi_common.sets import ConvexSet
 from fedvi_server.federation import Federation
 from fedvi_server.inner import Linear
+from fedvi_server.merit import Merit
 from fedvi_server.methods.secants import secant_model
 from fedvi_server.methods.viji import Model, Pairs, Proposal, Viji, VijiState
 from fedvi_server.settings import Settings
@@ -39,19 +39,20 @@ class ResidualQuasiNewton(Viji):
 class ExactJacobian(Viji):
     """The true Jacobian, at d times the scalars of a vector round."""
 
-    needs_beta = False
+    constants = ("l1",)
 
-    def __init__(self, federation: Federation, domain: ConvexSet, settings: Settings) -> None:
-        super().__init__(federation, domain, settings)
-        # Every node's reply may be here at once, beside the sum and a working copy.
-        needed = 8 * domain.dimension**2 * (len(federation.weights) + 2)
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if domain.dimension > MAX_JACOBIAN_DIMENSION or needed > memory / 2:
+    def __init__(self, federation: Federation, merit: Merit, settings: Settings) -> None:
+        super().__init__(federation, merit, settings)
+        d, instead = self.domain.dimension, "use adaptive or certified, which send only vectors"
+        if d > MAX_JACOBIAN_DIMENSION:
             raise InputError(
-                f"{settings.method} would need {needed / 2**30:,.1f} GiB for Jacobians of "
-                f"dimension {domain.dimension:,} (the limits are half of the memory, and dimension "
-                f"{MAX_JACOBIAN_DIMENSION:,}); use adaptive or certified, which send only vectors"
+                f"{settings.method} fetches Jacobians up to dimension {MAX_JACOBIAN_DIMENSION:,}, "
+                f"not {d:,}; {instead}"
             )
+        # Every node's reply may be here at once, beside the sum and a working copy; as much again
+        # is left for the rest.
+        needed = 2 * 8 * d * d * (len(federation.weights) + 2)
+        require_memory(needed, f"{settings.method} at dimension {d:,}", instead)
 
     def propose(self, model: Model, state: VijiState) -> Proposal:
         return self._using(self.federation.jacobian(model.centre), model, state)

@@ -5,6 +5,7 @@ They differ only in the Jacobian surrogate, so each supplies `propose`.
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class VijiState:
     l1: float
     beta: float | None
     iteration: int = 0
+    last_point: Vector | None = None
     last_length: float = 0.0
     secants: Pairs = field(default_factory=list)
     products: Pairs = field(default_factory=list)
@@ -57,44 +59,53 @@ class Proposal:
 
 class Viji(Method[VijiState]):
     State = VijiState
-    needs_beta = True
+    constants: ClassVar[tuple[str, ...]] = ("l1", "beta")
     keeps_secants = False
 
     @abstractmethod
     def propose(self, model: Model, state: VijiState) -> Proposal: ...
 
     def init(self, first: Sample) -> VijiState:
-        z, reach = first.point, self.reach(first.point)
-        least_l1 = 1e-4 * min(self.first_slope(first), norm(first.value) / reach) / reach
+        z, reach = first.point, self.merit.reach(first.point)
+        span = self.domain.diameter if 0 < self.domain.diameter < np.inf else reach
+        least_l1 = 1e-4 * min(self.first_slope(first), norm(first.value) / span) / span
         l1 = self.settings.l1
         if l1 is None:
             l1 = estimate_l1(self.federation.own, self.domain, z, first.value, reach)
-        beta = self.settings.beta if self.needs_beta else 0.0
+        beta = self.settings.beta if "beta" in self.constants else 0.0
         return VijiState(z, np.zeros_like(z), first.value, least_l1, l1, beta)
 
     def step(self, state: VijiState) -> Step[VijiState]:
         # Extrapolate.
-        v = self.domain.project(state.start + state.dual) if state.iteration else state.start
-        value = self.federation.operator(v).value if state.iteration else state.start_value
+        v, value = state.start, state.start_value
+        if state.iteration:
+            safe = state.start if state.last_point is None else state.last_point
+            ahead = self.evaluate(trial := self.domain.project(state.start + state.dual), safe)
+            v, value = ahead.point, ahead.value
+            if not np.array_equal(v, trial):  # or every later iteration would aim there again
+                state = replace(state, dual=v - state.start)
 
         # Solve the model.
         l1, beta = state.l1 or state.least_l1, state.beta
         if beta is None:
-            beta = estimate_beta(self.federation, self.domain, v, value, self.reach(v))
-        expected = state.last_length or min(np.sqrt(norm(value) / (5 * l1)), self.reach(v))
+            beta = estimate_beta(self.federation, self.domain, v, value, self.merit.reach(v))
+        expected = state.last_length or min(np.sqrt(norm(value) / (5 * l1)), self.merit.reach(v))
         proposal = self.propose(Model(v, value, l1, beta, expected), replace(state, beta=beta))
-        if not (length := norm(proposal.point - v)):
+        if np.array_equal(proposal.point, v):
             raise Stalled.by_rounding("step")
 
         # Take the dual step.
-        sample = self.federation.operator(proposal.point)
+        sample = self.evaluate(proposal.point, v)
+        length = norm(sample.point - v)
+        if not np.array_equal(sample.point, proposal.point):
+            proposal = replace(proposal, product=None)  # it belongs to the longer step
         state = self._learning(proposal, v, value, sample)
         # Constants that were just raised shorten this very step, before it can do harm.
         rho = proposal.rho * max(1.0, (state.beta or 0.0) / (beta or np.inf))
         weight = _DUAL_STEP / (max(l1, state.l1) * length / 2 + rho)
         dual = state.dual - weight * sample.value
-        state = replace(state, dual=dual, iteration=state.iteration + 1, last_length=length)
-        return Step(state, sample, weight)
+        state = replace(state, dual=dual, iteration=state.iteration + 1)
+        return Step(replace(state, last_point=sample.point, last_length=length), sample, weight)
 
     def solve_model(
         self, model: Model, jacobian: Linear, level: float, *, directional: bool = False
@@ -103,7 +114,7 @@ class Viji(Method[VijiState]):
 
         The lower directional level may leave the model non-monotone; then the level is raised.
         """
-        reach, least = self.reach(model.centre), 0.0
+        reach, least = self.merit.reach(model.centre), 0.0
 
         def shift_at(length: float) -> float:
             delta = min(level, model.l1 * length / 2) if directional else level
@@ -137,7 +148,7 @@ class Viji(Method[VijiState]):
         noise = 1e3 * EPSILON * (new.size + norm(state.start_value))
         if self.keeps_secants:
             state = replace(state, secants=self.newest([*state.secants, [step, change]]))
-        if self.settings.beta is None and self.needs_beta:
+        if self.settings.beta is None and "beta" in self.constants:
             state = replace(state, beta=max(state.beta or 0.0, (norm(change) - noise) / length))
         if self.settings.l1 is None:
             if proposal.product is None:  # G's curvature is then covered by beta

@@ -8,7 +8,7 @@ import grpc
 import numpy as np
 
 from fedvi_common.arrays import Vector
-from fedvi_common.errors import InputError, NodeError
+from fedvi_common.errors import InputError, NodeError, NotFinite
 from fedvi_common.problems.spec import Description, Problem, Setup
 from fedvi_common.wire import messages
 from fedvi_common.wire.counting import ClientCounter, MessageLog, Meter, Observer
@@ -132,5 +132,5 @@ class RemoteNode:
             expected = " * ".join(map(str, shape))
             raise NodeError(f"{self.name} sent {filled} numbers where {expected} were due")
         if not np.isfinite(values).all():
-            raise NodeError(f"{self.name} sent numbers that are not finite; check its operator")
+            raise NotFinite(f"{self.name} sent numbers that are not finite; check its operator")
         return values.reshape(shape)

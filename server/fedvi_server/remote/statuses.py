@@ -2,7 +2,8 @@
 
 import grpc
 
-from fedvi_common.errors import FedviError, InputError, NodeError, ShardMismatch
+from fedvi_common.arrays import NOT_FINITE
+from fedvi_common.errors import FedviError, InputError, NodeError, NotFinite, ShardMismatch
 from fedvi_common.wire.gate import BUSY
 from fedvi_common.wire.limits import CALL_SECONDS, PROTOCOL_VERSION
 
@@ -29,6 +30,8 @@ def refusal(worker: str, error: grpc.RpcError) -> FedviError:
     """The error for a status that a retry would not change."""
     if error.code() == Code.DEADLINE_EXCEEDED:
         return NodeError(f"{worker} is alive, but has not finished one call in {CALL_SECONDS} s")
+    if error.code() == Code.INTERNAL and NOT_FINITE in explain(error):
+        return NotFinite(f"{worker}: {explain(error)}")
     kinds = {Code.INVALID_ARGUMENT: InputError, Code.NOT_FOUND: ShardMismatch}
     return kinds.get(error.code(), NodeError)(f"{worker}: {explain(error)}")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedvi_common.arrays import EPSILON, Vector, norm
-from fedvi_common.sets import ConvexSet
 from fedvi_server.federation import Federation, Sample, Stalled
 from fedvi_server.inner.linear import DIRECT_LIMIT
+from fedvi_server.merit import Merit
 from fedvi_server.methods.adaptive.memory import Memory, Observation
 from fedvi_server.methods.adaptive.model import fit
 from fedvi_server.methods.adaptive.tangent import Tangential, tangential
@@ -18,7 +18,7 @@ from fedvi_server.settings import Settings
 _DECAY = 0.9  # each restart lowers the reference gap by at least this
 _HEADROOM = 10  # quasi-Newton gaps zigzag, so the reference stays this far above the last one
 _RELATIVE_ERROR = 0.9  # of a certified step; any value below 1 gives the guarantee
-_LEAST_ETA = 1e-100  # so that 1 / eta stays finite
+_LEAST_ETA = 1e-250  # so that 1 / eta stays finite
 _MAX_GROUPS = 32  # more nodes than this share their secants
 _INNER_SHARE = 0.3  # of the model's own error, below which solving it better gains nothing
 
@@ -37,17 +37,17 @@ class AdaptiveState:
 class Adaptive(Method[AdaptiveState]):
     State = AdaptiveState
 
-    def __init__(self, federation: Federation, domain: ConvexSet, settings: Settings) -> None:
-        super().__init__(federation, domain, settings)
-        self.own = Tangential(federation.own, domain)
+    def __init__(self, federation: Federation, merit: Merit, settings: Settings) -> None:
+        super().__init__(federation, merit, settings)
+        self.own = Tangential(federation.own, self.domain)
         nodes = np.flatnonzero(federation.weights)
-        count = min(len(nodes), _MAX_GROUPS) if domain.dimension <= DIRECT_LIMIT else 0
+        count = min(len(nodes), _MAX_GROUPS) if self.domain.dimension <= DIRECT_LIMIT else 0
         self.groups = [nodes[group::count] for group in range(count)]
         self.group_weights = np.array([federation.weights[group].sum() for group in self.groups])
 
     def init(self, first: Sample) -> AdaptiveState:
         seen = self._observe(first)
-        gap, difference = self.domain.gap(first.point, first.value), norm(seen.value - seen.own)
+        gap, difference = self.merit(first.point, first.value), norm(seen.value - seen.own)
         dissimilarity = min(max(difference / (norm(seen.value) or 1.0), 1e-9), 1.0)
         return AdaptiveState(
             memory=Memory.starting_at(seen),
@@ -56,7 +56,7 @@ class Adaptive(Method[AdaptiveState]):
             reference=gap,
             last_restart=gap,
             dissimilarity=dissimilarity,
-            model_error=difference / self.reach(first.point),
+            model_error=difference / self.merit.reach(first.point),
         )
 
     def step(self, state: AdaptiveState) -> Step[AdaptiveState]:
@@ -70,18 +70,24 @@ class Adaptive(Method[AdaptiveState]):
             raise Stalled.by_rounding("step")
 
         # The one round: it measures the gap, tests the step and teaches the model.
-        sample = self.federation.operator(x, meanwhile=lambda: self.own.prepare(x))
-        seen, gap = self._observe(sample), self.domain.gap(x, sample.value)
-        error = seen.value + solution.normal + eta * (x - anchor)
+        sample = self.evaluate(x, centre.point, meanwhile=lambda: self.own.prepare(solution.point))
+        normal = solution.normal
+        if shortened := norm(sample.point - x):
+            # A regulariser this much larger would have made the step about as short.
+            eta *= 1 + shortened / norm(sample.point - centre.point)
+            x, normal = sample.point, 0 * normal
+        seen, gap = self._observe(sample), self.merit(x, sample.value)
+        error = seen.value + normal + eta * (x - anchor)
+        certified = norm(error) <= _RELATIVE_ERROR * eta * norm(x - anchor)
+        model_error = norm(seen.value - model(x)) / (norm(x - centre.point) or np.inf)
         weight, as_centre = 1 / eta, True
 
         if gap <= state.reference:
             # Restart.
-            eta = eta / 4 if gap <= _DECAY * state.last_restart else eta
-            eta = max(eta, self._least_eta(state.dissimilarity, gap, x))
+            eta = self._restart_eta(state, eta, sample.point, gap, model_error)
             reference = min(_DECAY * state.reference, _HEADROOM * gap)
             state = replace(state, anchor=x, eta=eta, reference=reference, last_restart=gap)
-        elif norm(error) <= _RELATIVE_ERROR * eta * norm(x - anchor):
+        elif certified:
             # A certified step, which brings the anchor nearer to every solution.
             anchor = self.domain.project(anchor - seen.value / eta)
             state = replace(state, anchor=anchor, eta=max(eta / 2, _LEAST_ETA))
@@ -93,13 +99,24 @@ class Adaptive(Method[AdaptiveState]):
             as_centre = not (much_worse and np.array_equal(centre.point, anchor))
 
         memory = state.memory.with_observation(seen, as_centre=as_centre)
-        model_error = norm(seen.value - model(x)) / (norm(x - centre.point) or np.inf)
         return Step(replace(state, memory=memory, model_error=model_error), sample, weight)
+
+    def _restart_eta(
+        self, state: AdaptiveState, eta: float, x: Vector, gap: float, model_error: float
+    ) -> float:
+        least = self._least_eta(state.dissimilarity, gap, x)
+        fell = gap <= _DECAY * state.last_restart
+        if self.merit.is_gap:
+            return max(eta / 4 if fell else eta, least)
+        # With no diameter to go by, `least` is a guess, which a model that predicts well overrules.
+        if fell or model_error < eta / 4:
+            eta *= min(1 / 4, gap / (state.last_restart or 1.0))
+        return max(eta, min(least, model_error), _LEAST_ETA)
 
     def _least_eta(self, dissimilarity: float, gap: float, z: Vector) -> float:
         """Regularisation leaves a gap of about eta D^2 / 2: as much as the model's error will."""
-        reach = self.reach(z)
-        lever = reach**2 if self.domain.bounded else reach  # a residual has one length less
+        reach = self.merit.reach(z)
+        lever = reach**2 if self.merit.is_gap else reach  # a residual has one length less
         return max(2 * dissimilarity * gap / lever, _LEAST_ETA)
 
     def _observe(self, sample: Sample) -> Observation:

@@ -1,0 +1,44 @@
+"""How much memory this process may use. In a container, that is less than the machine has."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+from fedvi_common.errors import InputError
+
+OWN_CGROUPS = Path("/proc/self/cgroup")
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def memory_limit() -> int:
+    """In bytes: the least of the machine's memory, any cgroup's limit, and `ulimit -v`."""
+    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and this process may "
+            f"use {limit / 2**30:,.1f} GiB; {remedy}"
+        )
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of this process's group and of those above it, in version 1 or 2 of Linux's cgroups."""
+    lines = []
+    with suppress(OSError):
+        lines = OWN_CGROUPS.read_text().splitlines()
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = PurePosixPath(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                yield int((CGROUP_ROOT / controllers / folder / name).read_text())
