@@ -6,12 +6,18 @@ import grpc
 
 from fedvi.display import count
 from fedvi.finding import Finding
+from fedvi_common.data.own_faults import bad_cells
+from fedvi_common.data.plain import from_plain
+from fedvi_common.data.summary import Summary
+from fedvi_common.errors import InputError
+from fedvi_common.problems.catalogue import takes_rows
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.limits import PROTOCOL_VERSION
-from fedvi_common.wire.messages import describe_request
+from fedvi_common.wire.messages import describe_request, description_from_proto
 from fedvi_common.wire.preflight import preflight
+from fedvi_common.wire.stubs.worker_pb2 import DescribeResponse
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
 from fedvi_common.wire.tls import Kit
 from fedvi_server.remote import statuses
@@ -47,7 +53,18 @@ def _ask(endpoint: Endpoint, problem: Problem | None) -> Iterator[Finding]:
     yield Finding("version", not trouble, trouble or f"protocol version {PROTOCOL_VERSION}")
     if not trouble:
         shard = f"{count(found.rows, 'row')}, dimension {found.dimension}, shard {found.identity}"
-        yield Finding("data", True, f"{found.problem}: {shard}")
+        faults = _bad_cells(found)
+        yield Finding("data", not faults, ". ".join(faults) or f"{found.problem}: {shard}")
+
+
+def _bad_cells(found: DescribeResponse) -> list[str]:
+    try:
+        if not takes_rows(found.problem):
+            return []
+        summary = description_from_proto(found).summary
+        return bad_cells("its shard", from_plain(Summary, summary, "its summary"))
+    except InputError as error:
+        return [str(error)]
 
 
 def _advice(error: grpc.RpcError) -> str:

@@ -7,11 +7,16 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from rich import box, progress
-from rich.console import Console
+from rich.console import Console, ConsoleOptions, RenderableType
+from rich.segment import Segment
 from rich.table import Column, Table
 from rich.text import Text
 
 from fedvi.finding import Finding
+from fedvi.terminal import note
+from fedvi_common.data.column import listing
+from fedvi_common.problems.spec import Json
+from fedvi_common.text import inert
 from fedvi_server.ledger import Ledger, Traffic
 from fedvi_server.result import Result
 
@@ -19,16 +24,22 @@ ShowProgress = Callable[[int, float], None]  # takes the rounds so far and the r
 
 _SECONDS_BETWEEN_LOG_LINES = 5
 _SMALLEST_GAP = 1e-16
+_LISTED_COLUMNS = 30
+
+
+class _InertConsole(Console):
+    def render(
+        self, renderable: RenderableType, options: ConsoleOptions | None = None
+    ) -> Iterable[Segment]:
+        for segment in super().render(renderable, options):
+            lines = "\n".join(map(inert, segment.text.split("\n")))
+            yield segment if segment.control else Segment(lines, segment.style)
 
 
 def console(stderr: bool = False) -> Console:
     """Names and messages come from users, so none is read as markup. Logs get whole lines."""
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
-
-
-def note(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    return _InertConsole(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
 
 
 def table(*columns: str, numbers: Iterable[str] = ()) -> Table:
@@ -83,21 +94,53 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def print_data(data: Json, out: Console) -> None:
+    """What a run on rows has read, before it solves."""
+    _print_facts(_data_facts(data), out)
+    sites = data["sites"]
+    dropped = ["Dropped"] if any(site["dropped"] for site in sites) else []
+    columns = ["Rows", "Negative", "Positive", *dropped]
+    rows = table("Site", numbers=columns)
+    for site in sites:
+        rows.add_row(inert(site["name"]), *(f"{site[column.lower()]:,}" for column in columns))
+    out.print()
+    out.print(rows)
+    out.print()
+
+
+def _data_facts(data: Json) -> dict[str, str]:
+    column = "" if data["label"] is None else f"column '{data['label']}': "
+    names = [*(data["columns"] or []), *["an intercept"] * data["intercept"]]
+    if data["columns"] is None:
+        origin = ", with an intercept" * data["intercept"]
+    else:
+        origin = f", from {listing(names, _LISTED_COLUMNS)}"
+    return {
+        "label": f"{column}{data['positive']} is positive, {data['negative']} negative",
+        "features": f"{data['features']:,}{origin}",
+    }
+
+
+def _print_facts(facts: dict[str, str], out: Console) -> None:
+    for name, fact in facts.items():
+        out.print(Text.assemble((f"{name:10}", "dim"), inert(fact)))
+
+
 def print_result(result: Result, out: Console) -> None:
     style = "bold green" if result.status == "converged" else "bold yellow"
-    out.print(Text.assemble((result.status, style), f": {result.message}"))
+    out.print(Text.assemble((result.status, style), f": {inert(result.message)}"))
     nodes = count(result.nodes, "node")
     work = count(result.iterations, "iteration"), count(result.ledger.total.rounds, "round")
     shown = ", ".join(f"{value:.6g}" for value in result.solution[:4])
     facts = {
+        **(_data_facts(result.data) if result.data else {}),
         "method": f"{result.method}, {nodes}, dimension {result.dimension:,}",
         "work": f"{', '.join(work)}, {result.seconds:.2f} s",
         "solution": f"[{shown}{', ...' if result.dimension > 4 else ''}]",
     }
-    for name, fact in facts.items():
-        out.print(Text.assemble((f"{name:10}", "dim"), fact))
+    _print_facts(facts, out)
     for warning in result.warnings:
-        out.print(f"{'warning':10}{warning}", style="yellow")
+        out.print(f"{'warning':10}{inert(warning)}", style="yellow")
     out.print()
     print_ledger(result, out)
 
@@ -155,5 +198,5 @@ def print_findings(findings: Iterable[Finding], out: Console) -> None:
     rows = Table.grid(Column(), Column(overflow="fold"), Column(overflow="fold"), padding=(0, 2))
     for finding in findings:
         mark = Text("ok", "green") if finding.ok else Text("FAILED", "bold red")
-        rows.add_row(mark, finding.name, finding.detail)
+        rows.add_row(mark, inert(finding.name), inert(finding.detail))
     out.print(rows)

@@ -1,8 +1,11 @@
 """What a server tells a client about its jobs and its nodes."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
+from fedvi_common.problems.spec import Json
+from fedvi_common.text import inert
 from fedvi_common.wire.stubs import server_pb2 as pb
 
 
@@ -12,7 +15,8 @@ class Job:
 
     `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
     "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
-    `waiting_for` has the addresses of the workers that hold up a running job.
+    `waiting_for` has the addresses of the workers that hold up a running job. `data` is the
+    result's, known from the job's start.
     """
 
     id: str
@@ -29,6 +33,7 @@ class Job:
     relative_gap: float | None
     submitted: datetime
     waiting_for: tuple[str, ...] = ()
+    data: Json | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def job_from_proto(message: pb.Job) -> Job:
         request_id=message.request_id,
         state=pb.Job.State.Name(message.state).lower(),
         status=message.status,
-        message=message.message,
+        message=inert(message.message),
         problem=message.spec.problem.name,
         params=dict(sorted(message.spec.problem.params.items())),
         settings=dict(sorted(message.spec.settings.items())),
@@ -57,4 +62,5 @@ def job_from_proto(message: pb.Job) -> Job:
         relative_gap=progress.relative_gap if measured else None,
         submitted=message.submitted.ToDatetime(UTC),
         waiting_for=tuple(message.waiting_for),
+        data=json.loads(message.data_json or "null"),
     )

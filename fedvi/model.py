@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from fedvi_common.arrays import Vector
-from fedvi_common.data import Schema, Shard
+from fedvi_common.data import DataOptions, Schema, Shard
 from fedvi_common.data.plain import Json, check_format, from_plain, to_plain
 from fedvi_common.errors import InputError
 from fedvi_common.problems.catalogue import family_of, takes_rows
@@ -71,6 +71,14 @@ class Model:
         except (ValueError, RecursionError):
             raise InputError(f"{path} is damaged, or is not a model: it is not JSON") from None
         return cls.from_json(data, str(path))
+
+    def prepared(self, shard: Shard) -> Shard:
+        """With the missing values that training had. A code that it took for a word stays one."""
+        if (table := self.schema.table) is None:
+            return shard
+        words = {word for coding in table.columns for word in coding.categories or ()}
+        words |= {label.casefold() for label in self.schema.negative + self.schema.positive}
+        return shard.prepared(DataOptions(missing=table.missing or ()), keep=words)
 
     def scores(self, shard: Shard) -> Vector:
         """Each row's log-odds of the positive class."""

@@ -15,17 +15,18 @@ from fedvi_common.data.column import Indices, as_number
 from fedvi_common.data.plain import Json
 from fedvi_common.data.schema import BY_CLASS, BY_SITE
 from fedvi_common.errors import InputError
+from fedvi_common.text import inert
 
 REPORT_FORMAT = 1
 
 # A spreadsheet would run these as formulas, or turn them into dates, times and percentages.
-NOT_LEFT_AS_TEXT = re.compile(r"[=+\-@\t\r].*|\d+([-/:.]\d+)+|[\d.]+%", re.DOTALL)
+NOT_LEFT_AS_TEXT = re.compile(r"[=+\-@].*|\d+([-/:.]\d+)+|[\d.]+%", re.DOTALL)
 
 
 class Prediction:
     def __init__(self, model: Model, shards: Sequence[Shard]) -> None:
         self.model = model
-        self.shards = shards
+        self.shards = shards = [model.prepared(shard) for shard in shards]
         self.scores = [model.scores(shard) for shard in shards]
         self.warnings = [note for shard in shards for note in shard.unseen(model.schema)]
         self.labels = [self._labels(shard) for shard in shards]
@@ -102,4 +103,5 @@ class Prediction:
 
 def _as_text(text: str) -> str:
     """An apostrophe in front makes a spreadsheet take a cell as it is."""
+    text = inert(text)
     return f"'{text}" if NOT_LEFT_AS_TEXT.fullmatch(text) and as_number(text) is None else text

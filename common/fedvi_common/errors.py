@@ -1,16 +1,29 @@
 """Failures that a user can act on. Each carries the exit code of the command line."""
 
+from fedvi_common.text import inert
+
 
 class FedviError(Exception):
     """A failure whose message names the cause and, where there is one, the remedy."""
 
     exit_code = 1
 
+    def __str__(self) -> str:
+        return inert(super().__str__())
+
 
 class InputError(FedviError, ValueError):
     """Bad data, settings or usage."""
 
     exit_code = 2
+
+
+class BadCell(InputError):
+    """The message is for the rows' owner. Anyone else is told only `discreet`."""
+
+    def __init__(self, message: str, discreet: str = "a cell does not fit") -> None:
+        super().__init__(message)
+        self.discreet = discreet
 
 
 class NodeError(FedviError):

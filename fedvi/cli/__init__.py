@@ -12,6 +12,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from fedvi.terminal import note
 from fedvi_common.errors import FedviError, InputError
 
 COMMANDS = {
@@ -88,7 +89,7 @@ def _failures_as_exits() -> Iterator[None]:
 
 
 def _exit(message: str, code: int) -> NoReturn:
-    print(f"fedvi: {message}", file=sys.stderr)
+    note(f"fedvi: {message}")
     raise SystemExit(code) from None
 
 

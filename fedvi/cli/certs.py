@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from fedvi.certs import CA_KEY_FILE, DEFAULT_DAYS, Request, make_kits
+from fedvi.terminal import say
 from fedvi_common.errors import InputError
 
 _SITE = "NAME[=HOST,...]"
@@ -50,5 +51,5 @@ def certs(
         until = f"valid until {kit.certificate.end:%Y-%m-%d}"
         hosts = ", ".join(kit.certificate.hosts)
         role = f"{kit.holder.role} at {hosts}" if hosts else kit.holder.role
-        print(f"{action} {kit.directory}: {role}; {kit.certificate.lapse() or until}")
-    print(f"Give each site its own folder. Keep {directory / CA_KEY_FILE}: it can make any kit.")
+        say(f"{action} {kit.directory}: {role}; {kit.certificate.lapse() or until}")
+    say(f"Give each site its own folder. Keep {directory / CA_KEY_FILE}: it can make any kit.")

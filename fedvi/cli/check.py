@@ -72,11 +72,15 @@ def check(
 def _check_shard(shard: str, problem: Problem) -> list[Finding]:
     site = Site(shard, problem)
     family, description = site.family(problem), site.describe()
+    faults = family.own_faults(site.content)
+    notes = [Finding("options", True, warning) for warning in faults.warnings]
+    if faults.bad_cells:
+        return [*notes, *(Finding("data", False, fault) for fault in faults.bad_cells)]
     operator = site.operator()
     domain = family.domain(site.content, family.alone(site.name, description))
     size = f"{problem.name}: {count(description.rows, 'row')}, dimension {domain.dimension:,}"
     start = family.start(site.content, domain)
-    return [Finding("data", True, size), *check_operator(operator, domain, start)]
+    return [Finding("data", True, size), *notes, *check_operator(operator, domain, start)]
 
 
 def _check_server(address: str, tls: Path | None, insecure: bool) -> list[Finding]:

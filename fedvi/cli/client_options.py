@@ -11,10 +11,11 @@ import typer
 from fedvi.cli.options import Insecure, Tls, option, option_group
 from fedvi.cli.outcome import deliver
 from fedvi.client import DEFAULT_SERVER, Client, fetch
-from fedvi.display import count, live_progress, note
+from fedvi.display import console, count, live_progress, print_data
 from fedvi.finding import Finding
 from fedvi.job import Job, NodeStatus
 from fedvi.runs import RunFolder, new_run
+from fedvi.terminal import note
 from fedvi_common.problems.spec import Json
 
 JobId = Annotated[str, typer.Argument(help="The job's id, from `fedvi submit` or `fedvi jobs`.")]
@@ -44,9 +45,13 @@ def follow(client: Client, job: Job, folder: RunFolder | None, as_json: bool) ->
     """Show the job's progress, then end as `fedvi solve` would."""
     id = job.id
     awaited: tuple[str, ...] = ()
+    shown = False
     try:
         with live_progress(f"job {id}", float(job.settings.get("tol", 0))) as show:
             for job in client.watch(id):
+                if job.data and not shown:
+                    print_data(job.data, console(stderr=True))
+                    shown = True
                 if job.relative_gap is not None:
                     show(job.rounds, job.relative_gap)
                 if job.waiting_for != awaited and job.state == "running":

@@ -2,7 +2,7 @@
 
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,10 +14,9 @@ from fedvi.cluster import local_workers
 from fedvi_common.data import Shard, split_shard
 from fedvi_common.errors import InputError
 from fedvi_common.memory import require_memory
-from fedvi_common.problems.catalogue import family_of
 from fedvi_common.problems.rows import RowFamily
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import Problem
+from fedvi_common.problems.spec import Description
 from fedvi_common.wire.counting import MessageLog
 from fedvi_common.wire.tls import Kit
 from fedvi_server.instance import Instance, assemble
@@ -32,6 +31,7 @@ class Cluster:
     plan: Plan
     site: Site
     others: Sequence[Site | Connection]
+    whole: Mapping[str, Description]  # the file that was split, if one was
     closed: threading.Event
 
     def instance(self, log: MessageLog | None = None) -> Instance:
@@ -40,24 +40,32 @@ class Cluster:
         peers: list[Peer] = [
             LocalPeer(node) if isinstance(node, Site) else remote(node) for node in self.others
         ]
-        return assemble(self.site, peers, self.plan.problem, allow_copies=self.plan.splits)
+        return assemble(self.site, peers, self.plan.problem, whole=self.whole)
 
 
 @contextmanager
 def open_cluster(plan: Plan) -> Iterator[Cluster]:
     with ExitStack() as stack:
-        cluster = Cluster(plan, *_nodes(plan, stack), threading.Event())
+        whole: dict[str, Description] = {}
+        pieces: list[Shard] = []
+        if plan.splits:
+            file = Site(plan.shards[0], plan.problem)
+            whole, pieces = {file.name: file.describe()}, split_file(file, plan.layout)
+            del file
+        cluster = Cluster(plan, *_nodes(plan, pieces, stack), whole, threading.Event())
+        pieces.clear()  # the nodes have them now
         stack.callback(cluster.closed.set)  # lets go of any call that still waits for a worker
         yield cluster
 
 
-def _nodes(plan: Plan, stack: ExitStack) -> tuple[Site, Sequence[Site | Connection]]:
+def _nodes(
+    plan: Plan, pieces: list[Shard], stack: ExitStack
+) -> tuple[Site, Sequence[Site | Connection]]:
     problem, layout = plan.problem, plan.layout
     if layout.worker:
         workers = connect_workers(layout.worker, load_kit(plan.tls), plan.insecure)
         running = stack.enter_context(workers)
         return Site(plan.shards[0], problem), running
-    pieces = split_file(plan.shards[0], problem, layout) if plan.splits else []
     own, *others = pieces or plan.shards
     site = Site(own, problem)
     if layout.transport == "inprocess":
@@ -72,11 +80,12 @@ def _nodes(plan: Plan, stack: ExitStack) -> tuple[Site, Sequence[Site | Connecti
         return site, stack.enter_context(local_workers(paths[1:], problem))
 
 
-def split_file(path: str, problem: Problem, layout: Layout) -> list[Shard]:
-    family = family_of(problem)
+def split_file(file: Site, layout: Layout) -> list[Shard]:
+    family = file.family(file.problem)
     assert isinstance(family, RowFamily) and layout.nodes
-    whole = family.load(path)
-    return split_shard(whole, layout.nodes, layout.heterogeneity, layout.seed, family.options)
+    return split_shard(
+        file.content, layout.nodes, layout.heterogeneity, layout.seed, family.options
+    )
 
 
 def load_kit(directory: str | Path | None, role: str | None = None) -> Kit | None:

@@ -67,7 +67,7 @@ def _check_belongs_to_solve(name: str, own: Iterable[str]) -> None:
     known = {*own, *_by_flag(typer.main.get_command(command_app("solve")).params)}
     if name not in known:
         hint = "".join(f"; did you mean '{near}'?" for near in get_close_matches(name, known, 1))
-        raise typer.BadParameter(f"there is no option '{name}'{hint}")
+        raise typer.BadParameter(f"there is no option {name!r}{hint}")
 
 
 def _as_typed(name: str, value: Any, multiple: bool) -> str | list[str]:
@@ -83,5 +83,5 @@ def _as_typed(name: str, value: Any, multiple: bool) -> str | list[str]:
 
 def _text(name: str, value: Any) -> str:
     if isinstance(value, dict | list):
-        raise typer.BadParameter(f"'{name}' takes a single value")
+        raise typer.BadParameter(f"{name!r} takes a single value")
     return str(value).lower() if isinstance(value, bool) else str(value)

@@ -9,7 +9,8 @@ from fedvi.cli.interrupt import handling_signals, interrupt
 from fedvi.cli.options import AsJson
 from fedvi.cli.plan import Plan
 from fedvi.cli.shard_files import refuse_used_folder, write_shards
-from fedvi.display import console, count, live_progress, print_comparison, print_result
+from fedvi.display import console, count, live_progress, print_comparison, print_data, print_result
+from fedvi.terminal import say
 from fedvi_common.data import demo_shard, split_shard
 from fedvi_common.problems.spec import Problem
 from fedvi_server import loop
@@ -33,7 +34,7 @@ def demo(
     if write:
         refuse_used_folder(write)
         write_shards(shards, write)
-        print(f"Wrote {count(nodes, 'shard')} in {write}.")
+        say(f"Wrote {count(nodes, 'shard')} in {write}.")
         return
 
     out = console(stderr=as_json)
@@ -44,6 +45,8 @@ def demo(
     with handling_signals(interrupt), tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
         paths = [str(path) for path in write_shards(shards, Path(folder))]
         with open_cluster(Plan.new(paths, Problem(), {}, {})) as cluster:
+            if overview := cluster.instance().overview:
+                print_data(overview, out)
             results = [_solve(cluster, Settings.parse({"method": method})) for method in METHODS]
     for result in results:
         print_result(result, out)

@@ -4,8 +4,9 @@ from typing import NoReturn
 
 import typer
 
-from fedvi.display import console, note, print_result
+from fedvi.display import console, print_result
 from fedvi.runs import RunFolder, SaveError
+from fedvi.terminal import note
 from fedvi_common.problems.spec import Json
 from fedvi_server.result import Result
 from fedvi_server.strict_json import strict_json

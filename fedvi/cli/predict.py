@@ -10,6 +10,7 @@ import typer
 from fedvi.cli.options import AsJson
 from fedvi.model import Model
 from fedvi.prediction import Prediction
+from fedvi.terminal import note, say
 from fedvi_common.data import DataOptions, read_shard
 from fedvi_common.data.plain import Json
 from fedvi_common.errors import InputError
@@ -37,18 +38,21 @@ def predict(
     if header is None and model.schema.table and model.schema.table.header:
         header = True  # columns go by their names, so nothing else could work
     options = DataOptions(header=header, decimal=decimal, encoding=encoding)
-    prediction = Prediction(model, [read_shard(path, options) for path in data])
+    prediction = Prediction(
+        model, [read_shard(path, options, expect_table=bool(model.schema.table)) for path in data]
+    )
     report = prediction.report()
     if out is not None:
         _save(prediction, out)
     elif not as_json:
         prediction.write_csv(sys.stdout)
     for warning in report["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+        note(f"warning: {warning}")
     if as_json:
         print(json.dumps(report, indent=2))
     else:
-        print(_summary(report, out), file=sys.stderr if out is None else sys.stdout)
+        for line in _summary(report, out):
+            (note if out is None else say)(line)
 
 
 def _save(prediction: Prediction, path: Path) -> None:
@@ -69,7 +73,7 @@ def _save(prediction: Prediction, path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _summary(report: Json, out: Path | None) -> str:
+def _summary(report: Json, out: Path | None) -> list[str]:
     lines = {"rows": f"{report['rows']}, {report['labelled']} with a label"}
     for name, title in ("accuracy", "accuracy"), ("auc", "AUC"), ("loss", "loss"):
         if report[name] is not None:
@@ -85,9 +89,9 @@ def _summary(report: Json, out: Path | None) -> str:
         lines["predictions"] = str(out)
     text = [f"{title:20}{value}" for title, value in lines.items()]
     if len(report["groups"]) > 1:
-        text.append(f"\n{'rows':>7}  accuracy    loss  group")
+        text += ["", f"{'rows':>7}  accuracy    loss  group"]
         text += [
             "{rows:7}  {accuracy:8.4f}  {loss:6.4f}  {name}".format(**group)
             for group in report["groups"]
         ]
-    return "\n".join(text)
+    return text

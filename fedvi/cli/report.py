@@ -9,6 +9,7 @@ import typer
 
 from fedvi import display, plots
 from fedvi.runs import load_result
+from fedvi.terminal import say
 from fedvi_common.errors import InputError
 from fedvi_server.result import Result
 
@@ -41,7 +42,7 @@ def report(
         figures = f"{result.relative_gap:.1e}", *(f"{count:,}" for count in counts)
         rows.add_row(name, result.method, result.status, *figures)
     display.console().print(rows)
-    print(f"Wrote {_printable(out)}")
+    say(f"Wrote {_printable(out)}")
 
 
 def _with_history(path: Path) -> Result:

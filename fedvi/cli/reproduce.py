@@ -7,6 +7,7 @@ import typer
 
 from fedvi.reproduce import reproduce as run_experiments
 from fedvi.reproduce.scale import FULL, QUICK
+from fedvi.terminal import say
 
 
 def reproduce(
@@ -23,4 +24,4 @@ def reproduce(
     Start at report.md in the `--out` folder. Each table is also there as CSV. The full run takes
     minutes on every core; `--quick` takes seconds, and its numbers are not the paper's.
     """
-    print(f"Wrote {run_experiments(data, out, QUICK if quick else FULL)}")
+    say(f"Wrote {run_experiments(data, out, QUICK if quick else FULL)}")

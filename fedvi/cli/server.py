@@ -68,7 +68,7 @@ def server(
             served = counters.served(listen_address(metrics, METRICS_PORT), insecure)
             facts["metrics"] = str(stack.enter_context(served))
         connections = stack.enter_context(connect_workers(nodes.worker, kit, insecure))
-        site = Site(shard, problem)
+        site = Site(shard, problem, discreet=True)
         store = stack.enter_context(closing(Store(state)))
         messages = stack.enter_context(MessageLog(message_log)) if message_log else None
         executor = Executor(site, connections, store, counters, nodes.wait, model_json, messages)

@@ -13,8 +13,9 @@ from fedvi.cli.outcome import deliver
 from fedvi.cli.plan import Layout, Plan
 from fedvi.cli.problem_options import with_requested_problem
 from fedvi.cli.solver_options import Given, options_of, with_settings
-from fedvi.display import live_progress, note
+from fedvi.display import console, live_progress, print_data
 from fedvi.runs import RunFolder, SaveError, model_json, new_run, resume_command, saved_run
+from fedvi.terminal import note
 from fedvi_common.errors import InputError, NodeError
 from fedvi_common.problems.spec import Json, Problem
 from fedvi_common.wire.counting import MessageLog
@@ -78,6 +79,8 @@ def _run(
         open_cluster(plan) as cluster,
     ):
         instance = cluster.instance(log)
+        if instance.overview:
+            print_data(instance.overview, console(stderr=True))
         with polite_interrupts() as asked_to_stop:
 
             def watch(progress: Progress) -> bool:
@@ -85,7 +88,7 @@ def _run(
                 return asked_to_stop()
 
             result = loop.solve(instance, plan.settings, watch=watch, save=saver, resume=saved)
-    return result, model_json(plan.problem, instance.agreement, result.solution)
+    return instance.reviewed(result), model_json(plan.problem, instance.agreement, result.solution)
 
 
 class _Saver:

@@ -11,8 +11,10 @@ from fedvi.cli.shard_files import refuse_used_folder, write_shards
 from fedvi.cli.solver_options import Given, options_of
 from fedvi.compose import write_compose
 from fedvi.display import count
+from fedvi.terminal import say
 from fedvi_common.errors import InputError
 from fedvi_common.problems.catalogue import takes_rows
+from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 
 
@@ -33,7 +35,8 @@ def split(
     if not takes_rows(problem.name):
         raise InputError(f"only labelled rows can be split, and {problem.name} reads none")
     refuse_used_folder(out, "docker-compose.yml", "image")
-    shards = split_file(data, problem, Layout.parse(layout))
+    nodes, file = Layout.parse(layout), Site(data, problem)
+    shards = split_file(file, nodes)
     names = [path.name for path in write_shards(shards, out)]
     try:
         write_compose(out, names, problem_arguments(problem))
@@ -42,6 +45,6 @@ def split(
 
     rows = sum(shard.rows for shard in shards)
     folder = shlex.quote(str(out))
-    print(f"Wrote {count(rows, 'row')} as {count(len(names), 'shard')} in {out}. To solve:")
-    print(f"  fedvi solve {folder}/shard-* {shlex.join(problem_arguments(problem))}".rstrip())
-    print(f"  cd {folder} && docker compose up")
+    say(f"Wrote {count(rows, 'row')} as {count(len(names), 'shard')} in {out}. To solve:")
+    say(f"  fedvi solve {folder}/shard-* {shlex.join(problem_arguments(problem))}".rstrip())
+    say(f"  cd {folder} && docker compose up")

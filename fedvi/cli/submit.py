@@ -7,7 +7,7 @@ from fedvi.cli.options import AsJson, Out
 from fedvi.cli.problem_options import with_requested_problem
 from fedvi.cli.solver_options import Given, with_settings
 from fedvi.client import Client
-from fedvi.display import note
+from fedvi.terminal import note
 from fedvi_common.errors import InputError
 from fedvi_common.problems.spec import Problem
 from fedvi_server.settings import Settings

@@ -58,7 +58,7 @@ def worker(
             message_log=stack.enter_context(MessageLog(message_log)) if message_log else None,
         )
         stack.enter_context(node)
-        site = Site(shard, problem)
+        site = Site(shard, problem, discreet=True)
         # Sums come out the same to the last bit only with the same number of threads.
         stack.enter_context(threadpool_limits(1))
         node.serve(site)

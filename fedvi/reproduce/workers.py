@@ -16,7 +16,8 @@ from typing import TypeVar
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from fedvi.display import console, note
+from fedvi.display import console
+from fedvi.terminal import note
 from fedvi_common.errors import FedviError
 
 T = TypeVar("T")

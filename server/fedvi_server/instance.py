@@ -1,8 +1,8 @@
 """From shards to one problem: every node describes itself, and all agree."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -12,9 +12,11 @@ from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError
 from fedvi_common.operator import Operator
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import Json, Problem, Setup
+from fedvi_common.problems.spec import Description, Json, Problem, Setup
 from fedvi_common.sets import ConvexSet
+from fedvi_common.text import inert
 from fedvi_server.nodes import LocalNode, LocalPeer, Node, Peer
+from fedvi_server.result import Result
 
 T = TypeVar("T")
 
@@ -30,21 +32,38 @@ class Instance:
     start: Vector
     agreement: Json = field(default_factory=dict)
     identities: list[str] = field(default_factory=list)
+    overview: Json | None = None  # of the rows that were read
+    review: Callable[[Vector], list[str]] = lambda solution: []  # warns of the data and the model
+
+    def reviewed(self, result: Result) -> Result:
+        warnings = [*map(inert, self.review(result.solution)), *result.warnings]
+        return replace(result, data=self.overview, warnings=warnings)
 
 
 def assemble(
-    site: Site, peers: Sequence[Peer], problem: Problem, *, allow_copies: bool = False
+    site: Site,
+    peers: Sequence[Peer],
+    problem: Problem,
+    *,
+    whole: Mapping[str, Description] | None = None,
 ) -> Instance:
-    """`allow_copies` is for the pieces of one split file, which may be equal by chance."""
+    """`whole` describes the one file that the nodes are pieces of, which may be equal by chance."""
     family = site.family(problem)
     everyone = [LocalPeer(site), *peers]
     names = [peer.name for peer in everyone]
     descriptions = all_at_once([partial(peer.describe, family.problem) for peer in everyone])
-    refuse_repeats(names, names if allow_copies else [d.identity for d in descriptions])
+    refuse_repeats(names, names if whole else [d.identity for d in descriptions])
     if len(set(names)) < len(names):
         names = [f"{name} (node {i + 1})" for i, name in enumerate(names)]
 
-    agreement = family.agree(dict(zip(names, descriptions, strict=True)))
+    described = dict(zip(names, descriptions, strict=True))
+    agreement = family.agree(described)
+    overview = family.overview(described, agreement)
+    warnings = family.data_warnings(whole or described, agreement)
+
+    def review(solution: Vector) -> list[str]:
+        return warnings + family.model_warnings(site.content, agreement, overview or {}, solution)
+
     domain = family.domain(site.content, agreement)
     setups = [Setup(family.problem, agreement, i, d.identity) for i, d in enumerate(descriptions)]
     own = site.operator(setups[0])
@@ -58,6 +77,8 @@ def assemble(
         start=family.start(site.content, domain),
         agreement=agreement,
         identities=[description.identity for description in descriptions],
+        overview=overview,
+        review=review,
     )
 
 

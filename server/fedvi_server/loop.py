@@ -30,6 +30,11 @@ _SAVING_SHARE = 0.1  # of the run's time
 # The vectors that a large run holds at its peak, as measured with a checkpoint in the making.
 _VECTORS, _VECTORS_PER_NODE = 48, 3
 
+_READ_DIFFERENTLY = (
+    "The run began again from its start, because the fedvi that saved it had taken row numbers or "
+    "missing values for features."
+)
+
 
 def solve(
     instance: Instance,
@@ -85,6 +90,11 @@ class _Run:
 
     def __init__(self, instance: Instance, settings: Settings, resume: Checkpoint | None) -> None:
         self.instance, self.settings, self.domain = instance, settings, instance.domain
+        self.warnings: list[str] = []
+        if resume:
+            self._check_same_run(resume)
+            if len(resume.record["start"]) != self.domain.dimension:
+                resume, self.warnings = None, [_READ_DIFFERENTLY]
         spent = resume.ledger if resume else None
         self.federation = Federation(instance, settings.max_rounds, spent)
         self.merit = Merit(self.domain, resume.record["start"] if resume else instance.start)
@@ -93,7 +103,6 @@ class _Run:
         self.began = time.monotonic() - (resume.seconds if resume else 0.0)
         self.state: Any
         if resume:
-            self._check_same_run(resume)
             self.state = restored(self.method.State, resume.state)
             self.record = restored(Record, resume.record)
             self.history = list(resume.history)
@@ -195,7 +204,7 @@ class _Run:
                 f"{self.stopping.allowed_error:.1g} of a solution, relative to its size: scale "
                 f"the variables alike, start nearer, or give abs-tol to go by the {measure} alone"
             )
-        warnings = self.method.unused_settings()
+        warnings = self.warnings + self.method.unused_settings()
         if record.curvature < 0:
             warnings.append(
                 "F is not monotone: two evaluated points have <F(a) - F(b), a - b> = "

@@ -35,6 +35,8 @@ class Result:
     `relative_error` estimates the distance to a solution, over the size of `solution`, both in the
     largest entry. It is None where no estimate was made, or none is finite.
 
+    `data` says what a run on rows read: its label, classes, features and sites.
+
     `history` has equally long columns, with a row for the start and one for each iteration:
     iteration, rounds, scalars, method_rounds, method_scalars, jvp and relative_gap.
     """
@@ -55,6 +57,7 @@ class Result:
     history: dict[str, list[float]] = field(repr=False)
     format: int = RESULT_FORMAT
     relative_error: float | None = None
+    data: dict[str, Any] | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         plain = {"solution": self.solution.tolist(), "ledger": self.ledger.to_dict()}

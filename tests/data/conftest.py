@@ -27,7 +27,9 @@ def federate(file):
         options = DataOptions(**choices)
         shards = [read_shard(file(content), options) for content in contents]
         schema = agree({f"node{n}": s.summary(options) for n, s in enumerate(shards, 1)}, options)
-        return schema, [shard.encode(schema, node) for node, shard in enumerate(shards)]
+        return schema, [
+            shard.prepared(options).encode(schema, node) for node, shard in enumerate(shards)
+        ]
 
     return run
 

@@ -81,7 +81,7 @@ def test_a_model_of_a9a_predicts_its_test_set(reply, data_dir, tmp_path):
         ("svmguide1", 8, ()),
         ("news20.bz2", 124122, ("--positive=1,2,3,4,5,6,7,8,9,10",)),
         ("heart-disease/processed.switzerland.data", 44, ("--positive=1,2,3,4",)),
-        ("Contraception.csv", 20, ("--label=use",)),
+        ("Contraception.csv", 18, ("--label=use",)),
         (
             "Contraception.csv",
             7 + 60,

@@ -5,6 +5,7 @@ from contextlib import closing
 
 from benchmarks.deployment import Deployment, until
 from cli.commands import in_this_process, started
+from fedvi_common.wire.stubs.server_pb2 import Job
 from jobs.references import ENDLESS, advance, ended
 
 
@@ -30,5 +31,5 @@ def test_a_job_names_its_absent_worker_only_while_it_waits(shards, tmp_path, cap
         client.cancel(id)
         with closing(sqlite3.connect(deployment.state / "jobs.sqlite")) as database:
             [(record,)] = database.execute("SELECT job FROM jobs")
-        assert absent.address.encode() not in record
+        assert not Job.FromString(record[4:]).waiting_for
         assert ended(client, id).waiting_for == ()

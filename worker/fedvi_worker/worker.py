@@ -74,7 +74,8 @@ class Worker:
         if caller.name in self._allow or (not self._allow and caller.role == "server"):
             return None
         answers = "the names that its owner lists" if self._allow else "the server"
+        also = "" if self._allow else ", with another --allow for the server's name"
         return (
             f"it answers only {answers}, not the {caller.role} '{caller.name}'; "
-            f"its owner can add --allow {caller.name}"
+            f"its owner can add --allow {caller.name}{also}"
         )

@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 import unicodedata
 from contextlib import suppress
 from typing import NamedTuple
@@ -11,6 +12,11 @@ import numpy as np
 from fedvi_common.data.column import Column, tidy
 
 MISSING_WORDS = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"})
+# These are missing too, as SAS, Stata and SPSS write it. A shard keeps them as words until
+# it is prepared, since a model of the first release may have one as a category.
+MISSING_CODES = frozenset(
+    {".", "._", "#null!", *(f".{letter}" for letter in string.ascii_lowercase)}
+)
 LARGEST = 1e100  # beyond it, sums of squares could overflow
 
 # 1.234 and 1,234 are a little over one, or over a thousand.
@@ -57,7 +63,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    return tidy(cell).casefold() not in MISSING_WORDS and not is_number(cell)
+    word = tidy(cell).casefold()
+    return word not in MISSING_WORDS and word not in MISSING_CODES and not is_number(cell)
 
 
 def decimal_evidence(cells: str) -> Evidence:

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -36,6 +36,18 @@ class Column:
         codes = np.where(codes < 0, -1, np.searchsorted(used, codes)).astype(np.int32)
         return Column(self.numbers[rows], codes, tuple(self.words[code] for code in used))
 
+    def without(self, values: Collection[str]) -> "Column":
+        """These values, in lower case and as a column spells them, become missing."""
+        numbers = [number for number in map(as_number, values) if number is not None]
+        codes = [code for code, word in enumerate(self.words) if word.casefold() in values]
+        if not (numbers or codes):
+            return self
+        gone = np.isin(self.numbers, numbers) | np.isin(self.codes, codes)
+        column = Column(
+            np.where(gone, np.nan, self.numbers), np.where(gone, -1, self.codes), self.words
+        )
+        return column.take(np.arange(len(gone)))
+
     def factorise(self) -> tuple[list[str], Indices]:
         """The distinct values as text, and each row's position among them."""
         is_number = ~np.isnan(self.numbers)
@@ -52,12 +64,12 @@ class Column:
         values, positions = self.factorise()
         return dict(zip(values, np.bincount(positions).tolist(), strict=True))
 
-    def lookup(self, known: Iterable[str], fold_case: bool = False) -> Indices:
-        """Each row's position in `known`, or -1."""
-        place = {value: position for position, value in enumerate(known)}
+    def lookup(self, known: Iterable[str]) -> Indices:
+        """Each row's position in `known`, or -1. Case counts only between known values."""
+        place = places(known)
         values, positions = self.factorise()
-        keys = map(str.casefold, values) if fold_case else values
-        return np.array([place.get(key, -1) for key in keys], dtype=np.intp)[positions]
+        found = [place.get(value, place.get(value.casefold(), -1)) for value in values]
+        return np.array(found, dtype=np.intp)[positions]
 
     def texts(self) -> list[str]:
         values, positions = self.factorise()
@@ -65,6 +77,12 @@ class Column:
 
     def content(self) -> list[bytes]:
         return [self.numbers.tobytes(), self.codes.tobytes(), "\0".join(self.words).encode()]
+
+
+def places(values: Iterable[str]) -> dict[str, int]:
+    """Each value's position, also under its lower case unless that is a value of its own."""
+    exact = {value: position for position, value in enumerate(values)}
+    return {value.casefold(): position for value, position in exact.items()} | exact
 
 
 def spell(number: float) -> str:

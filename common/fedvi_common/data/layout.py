@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     first_line: int
     header: bool
     width: int
+    row_names: bool = False  # each row starts with a name that has no cell in the header
 
 
 def records(lines: Iterable[str], separator: str, name: str, line: int = 1) -> Iterator[Record]:
@@ -43,7 +44,7 @@ def records(lines: Iterable[str], separator: str, name: str, line: int = 1) -> I
         raise InputError(f"{name}, line {line}: {error}; check the quotation marks") from None
 
 
-def find_layout(sample: list[str], options: DataOptions, name: str) -> Layout:
+def find_layout(sample: list[str], options: DataOptions, name: str, least_width: int = 2) -> Layout:
     """`sample` is the file's first lines."""
     for declared, declaration in DECLARATIONS.items():
         if sample[0] == declaration:
@@ -56,11 +57,14 @@ def find_layout(sample: list[str], options: DataOptions, name: str) -> Layout:
         separator = " "
     rows = _sample_records(sample, separator)
     width = _usual_width(rows)
-    if width < 2:
+    if width < least_width:
         list(records(sample, separator, name))  # a stray quotation mark is the likelier cause
         raise InputError(
             f"{name} is neither LIBSVM text (label index:value ...) nor a table of several columns"
         )
+
+    if options.header is not False and (line := _header_over_row_names(rows, width, sample)):
+        return Layout(separator, line, True, width, row_names=True)
 
     # Titles and notes fill few of the columns. A header fills most.
     used = {i for _, cells in rows if len(cells) == width for i in _filled(cells)}
@@ -78,6 +82,21 @@ def find_layout(sample: list[str], options: DataOptions, name: str) -> Layout:
     if not header:
         line = next((number for number, cells in rows if not _is_title(cells, width)), line)
     return Layout(separator, line, header, width)
+
+
+def _header_over_row_names(rows: list[Record], width: int, sample: list[str]) -> int | None:
+    """The line of a header that is one cell short, as R's write.table leaves it."""
+    (line, names), *body = [row for row in rows if not is_comment(row[1], width)] or rows
+    short = len(names) == len(_filled(names)) == width - 1 and not any(map(is_number, names))
+    if not (short and body and all(len(cells) == width for _, cells in body)):
+        return None
+    row_names = [cells[0] for _, cells in body]
+    quoted = all(sample[number - 1].startswith('"') for number, _ in [rows[0], *body])
+    counting = row_names == [str(number) for number in range(1, len(body) + 1)]
+    distinct = len(set(row_names)) == len(body)
+    ends_blank = not any(cells[-1].strip() for _, cells in body)  # a separator ends each row
+    is_title = _is_header(body[0][1], [cells for _, cells in body[1:]])
+    return line if (counting or (quoted and distinct)) and not (ends_blank or is_title) else None
 
 
 def is_comment(cells: list[str], width: int) -> bool:

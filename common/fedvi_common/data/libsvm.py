@@ -19,7 +19,7 @@ COMMENT = re.compile(rb"#[^\n]*")
 QUERY_ID = re.compile(rb"(?<=[ \t])qid:[^\s:]+")
 NUMBER_BYTES = b"0123456789+-.eE"
 PAIR = re.compile(rb"[^,;:]*:")
-LABEL = re.compile(rb"[-+]?[\d.]+([eE][-+]?\d+)?|\d+(,\d+)+|\w+")
+LABEL = re.compile(rb"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|\d+(,\d+)+|\w+")
 
 
 class Block(NamedTuple):

@@ -29,6 +29,10 @@ class DataOptions:
         None, "GROUP", "Groups of worst-group: site (default), class or a column."
     )
     intercept: bool = _option(False, None, "Add a constant feature.")
+    missing: tuple[str, ...] = _option(
+        (), "CODE,...", "More spellings of a missing value: 999, or age=999 for one column."
+    )
+    drop_unlabelled: bool = _option(False, None, "Leave out the rows that have no label.")
     # These three describe a file. They count where it is read, and never in a request.
     header: bool | None = _option(None, None, "Whether a table has column names; else detected.")
     decimal: str | None = _option(
@@ -60,10 +64,14 @@ class DataOptions:
             positive=request.positive or self.positive,
             group=request.group or self.group,
             intercept=request.intercept or self.intercept,
+            missing=tuple(dict.fromkeys(self.missing + request.missing)),
+            drop_unlabelled=request.drop_unlabelled or self.drop_unlabelled,
         )
 
     def to_json(self) -> Json:
-        return to_plain(self)
+        # Workers of the first release refuse a key that they do not know, whatever its value.
+        unused = {name for name in ("missing", "drop_unlabelled") if not getattr(self, name)}
+        return {name: value for name, value in to_plain(self).items() if name not in unused}
 
     @classmethod
     def from_json(cls, data: Json) -> Self:

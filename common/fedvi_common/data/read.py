@@ -1,5 +1,6 @@
 """Reading a shard, whatever its format."""
 
+import re
 from itertools import chain
 from pathlib import Path
 
@@ -10,11 +11,19 @@ from fedvi_common.data.shard import Shard
 from fedvi_common.data.source import read_blocks
 from fedvi_common.data.table import read_table
 
+_PAIR = re.compile(rb"(^|\s)\d+:")
 
-def read_shard(path: str | Path, options: DataOptions = NO_OPTIONS) -> Shard:
-    """The content decides between LIBSVM and a table; the file's name plays no part."""
+
+def read_shard(
+    path: str | Path, options: DataOptions = NO_OPTIONS, *, expect_table: bool = False
+) -> Shard:
+    """The content decides between LIBSVM and a table; the file's name plays no part.
+
+    A single column is also LIBSVM rows without features, so it is a table only if one is expected.
+    """
     blocks = read_blocks(Path(path))
     head = next(blocks, b"") + next(blocks, b"")
-    if not head.startswith(DECLARED) and looks_like_libsvm(head):
+    is_column = expect_table and head.strip() and not _PAIR.search(head)
+    if not (head.startswith(DECLARED) or is_column) and looks_like_libsvm(head):
         return read_libsvm(chain([head], blocks), str(path))
-    return read_table(chain([head], blocks), str(path), options)
+    return read_table(chain([head], blocks), str(path), options, 1 if expect_table else 2)

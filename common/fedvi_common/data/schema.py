@@ -36,6 +36,7 @@ class TableSchema:
     label: str
     columns: tuple[Coding, ...]
     group: str | None = None
+    missing: tuple[str, ...] | None = None  # the option, which holds for new rows too
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Schema:
     @property
     def class_names(self) -> tuple[str, str]:
         """Of the negative and the positive class."""
-        return "|".join(self.negative), "|".join(self.positive)
+        return _class_name(self.negative), _class_name(self.positive)
 
     def to_json(self) -> Json:
         return to_plain(self)
@@ -90,3 +91,11 @@ class Schema:
     def from_json(cls, data: Json) -> Self:
         check_format(data, SCHEMA_FORMAT, "the schema")
         return from_plain(cls, data, "the schema")
+
+
+def _class_name(labels: tuple[str, ...]) -> str:
+    """A label that is spelled in several cases is named once."""
+    first_spelling: dict[str, str] = {}
+    for label in labels:
+        first_spelling.setdefault(label.casefold(), label)
+    return "|".join(first_spelling.values())

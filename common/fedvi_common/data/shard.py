@@ -3,8 +3,8 @@
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from fedvi_common.data.options import NO_OPTIONS, DataOptions
 from fedvi_common.data.plain import Json, to_plain
 from fedvi_common.data.schema import BY_CLASS, BY_COLUMN, BY_SITE, Schema
 from fedvi_common.data.summary import Summary
-from fedvi_common.errors import InputError
+from fedvi_common.errors import BadCell, InputError
 
 NO_GROUP = "(missing)"
 
@@ -46,7 +46,18 @@ class Shard(ABC):
         return hashlib.sha256(digests).hexdigest()
 
     def summary(self, options: DataOptions = NO_OPTIONS) -> Json:
-        return to_plain(self._summary(options))
+        prepared = self.prepared(options)
+        dropped = self.rows - prepared.rows
+        return to_plain(replace(prepared._summary(options), dropped=dropped or None))
+
+    def prepared(self, options: DataOptions, keep: Collection[str] = ()) -> "Shard":
+        """The rows as the options leave them. `keep` has the usual missing codes that are not."""
+        shard = self._resolved(options, keep)
+        if not options.drop_unlabelled or not (gone := shard._labels(options).missing).any():
+            return shard
+        if gone.all():
+            raise InputError(f"{self.name} has no row with a label")
+        return shard.take(np.flatnonzero(~gone), self.name)
 
     def encode(self, schema: Schema, node: int = 0) -> Dataset:
         if schema.refusal:
@@ -56,7 +67,7 @@ class Shard(ABC):
             raise InputError(f"{self.name} has no label column")
         labels = self.signs(column, schema)
         if not labels.all():
-            raise InputError(f"{self.place(labels == 0)}: the label is missing")
+            raise BadCell(f"{self.place(labels == 0)}: the label is missing", "a label is missing")
         return Dataset(features, labels, self._groups(schema, labels, node))
 
     def features(self, schema: Schema) -> csr_array:
@@ -71,7 +82,8 @@ class Shard(ABC):
         known = schema.negative + schema.positive
         positions = labels.lookup(known)
         if (unknown := (positions < 0) & ~labels.missing).any():
-            raise InputError(f"{self.place(unknown)}: the label is none of {listing(known)}")
+            fault = f"label is none of {listing(known)}"
+            raise BadCell(f"{self.place(unknown)}: the {fault}", f"a {fault}")
         return np.where(positions < len(schema.negative), -1.0, 1.0) * (positions >= 0)
 
     def group_names(self, schema: Schema) -> tuple[list[str], Indices] | None:
@@ -131,6 +143,12 @@ class Shard(ABC):
 
     @abstractmethod
     def take(self, rows: Indices, name: str) -> "Shard": ...
+
+    @abstractmethod
+    def _resolved(self, options: DataOptions, keep: Collection[str]) -> "Shard": ...
+
+    @abstractmethod
+    def _labels(self, options: DataOptions) -> Column: ...
 
     @abstractmethod
     def _summary(self, options: DataOptions) -> Summary: ...

@@ -1,6 +1,6 @@
 """The rows of a LIBSVM file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,6 +12,7 @@ from fedvi_common.data.options import DataOptions
 from fedvi_common.data.schema import BY_CLASS, BY_SITE, Schema
 from fedvi_common.data.shard import Shard
 from fedvi_common.data.summary import Summary, shared_tally
+from fedvi_common.data.symptoms import swamping_index
 from fedvi_common.errors import InputError
 
 
@@ -41,11 +42,18 @@ class SparseShard(Shard):
     def take(self, rows: Indices, name: str) -> "SparseShard":
         return SparseShard(name, self.lines[rows], self.labels.take(rows), self.matrix[rows])
 
+    def _resolved(self, options: DataOptions, keep: Collection[str]) -> "SparseShard":
+        return self
+
+    def _labels(self, options: DataOptions) -> Column:
+        return self.labels
+
     def _summary(self, options: DataOptions) -> Summary:
         for_tables = {
             "--label": options.label,
             "--ignore": options.ignore,
             "--categorical": options.categorical,
+            "--missing": options.missing,
             f"--group {options.group}": options.group not in (None, BY_SITE, BY_CLASS),
         }
         for flag, given in for_tables.items():
@@ -58,6 +66,8 @@ class SparseShard(Shard):
             self._first_line(self.labels.missing),
             uses_index_zero=bool((indices == 0).any()),
             highest_index=int(indices.max(initial=0)),
+            swamping_index=swamping_index(self.matrix),
+            rows_with_index_zero=int(np.count_nonzero(indices == 0)) or None,
         )
 
     def _unscaled(self, schema: Schema) -> csr_array:

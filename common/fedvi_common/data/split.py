@@ -21,18 +21,21 @@ def split_shard(
     options: DataOptions = NO_OPTIONS,
 ) -> list[Shard]:
     """Every row goes to one node. Sizes differ by at most one row, within each class too."""
-    if not 1 <= nodes <= shard.rows:
+    used = shard.prepared(options)
+    if not 1 <= nodes <= used.rows:
         raise InputError(
-            f"{shard.name} has {shard.rows} rows, so it cannot be split among {nodes} nodes; "
-            f"choose --nodes from 1 to {shard.rows}"
+            f"{shard.name} has {used.rows} rows, so it cannot be split among {nodes} nodes; "
+            f"choose --nodes from 1 to {used.rows}"
         )
     if not 0 <= heterogeneity <= 1:
         raise InputError(f"--heterogeneity must be from 0 to 1, not {heterogeneity}")
     if seed < 0:
         raise InputError(f"--seed must be at least 0, not {seed}")
-    data = shard.encode(agree({shard.name: shard.summary(options)}, options))
+    data = used.encode(agree({shard.name: shard.summary(options)}, options))
     random = np.random.default_rng(seed)
-    owner, dealt = np.empty(shard.rows, np.intp), 0
+    # Rows without a label go round, to be dropped and counted at the nodes.
+    owner, dealt = np.arange(shard.rows) % nodes, 0
+    positions = np.flatnonzero(np.isin(shard.lines, used.lines))
     for sign in (-1, 1):
         rows = np.flatnonzero(data.labels == sign)
         # The second class is dealt on from the node where the first stopped.
@@ -40,7 +43,7 @@ def split_shard(
         dealt += len(rows)
         if heterogeneity > 0:
             rows = rows[np.argsort(_principal_scores(data.features[rows]), kind="stable")]
-        owner[rows] = _owners(sizes, heterogeneity, random)
+        owner[positions[rows]] = _owners(sizes, heterogeneity, random)
     pieces = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
     return [shard.take(rows, f"{shard.name} ({n}/{nodes})") for n, rows in enumerate(pieces, 1)]
 

@@ -1,13 +1,20 @@
 """All that a shard reveals for the agreement. docs/data.md lists it field by field."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fedvi_common.data import symptoms
 from fedvi_common.data.column import MISSING, Column, Indices, in_order
 from fedvi_common.data.limits import MAX_CATEGORIES
+from fedvi_common.data.plain import Json, from_plain
 
 LARGEST_CODE = 20
+
+# What pandas, R and their readers call the column of row numbers, or leave it unnamed.
+ROW_NUMBERS = re.compile(r"column 1|unnamed: 0(\.\d+)*|row[._]?names|\.\.\.1", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -21,6 +28,10 @@ class ColumnSummary:
     values: tuple[str, ...] | None = None  # the distinct values, where they may be categories
     identifier: bool = False  # the values are withheld because they single out rows
     first_word: str | None = None  # and its line, for a message about text among numbers
+    stray_words: bool | None = None  # that text looks like a slip
+    kind: str | None = None  # what else the column seems to hold; see `symptoms.kind_of`
+    sentinels: tuple[str, ...] | None = None  # codes such as 999 that seem to mean "missing"
+    fractions: bool | None = None  # told only of a column that is named like the row numbers
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,30 @@ class Summary:
     uses_index_zero: bool = False
     highest_index: int = 0
     table: TableSummary | None = None
+    dropped: int | None = None  # rows without a label, which `rows` leaves out
+    stray_labels: tuple[str, ...] | None = None  # those that look like slips; empty if withheld
+    swamping_index: int | None = None
+    rows_with_index_zero: int | None = None
+
+    def discreet(self) -> "Summary":
+        """For anyone but the rows' owner: with no line, and no text of a cell that is a slip."""
+        summary = replace(self, first_unlabelled=None)
+        if self.stray_labels:
+            summary = replace(summary, labels=None, stray_labels=())
+        if not self.table:
+            return summary
+        columns = tuple(
+            replace(c, first_word=None, values=None if c.stray_words else c.values)
+            for c in self.table.columns
+        )
+        return replace(summary, table=replace(self.table, columns=columns))
+
+
+Summaries = Mapping[str, Summary]
+
+
+def read_summaries(summaries: Mapping[str, Json]) -> Summaries:
+    return {n: from_plain(Summary, data, f"the summary of {n}") for n, data in summaries.items()}
 
 
 def identifies(distinct: int, cells: int) -> bool:
@@ -77,6 +112,16 @@ def summarise_column(name: str, column: Column, lines: Indices, categorical: boo
     if words and not identifier:
         row = is_word.argmax()
         first_word = f"line {lines[row]} ({column.words[column.codes[row]]!r:.40})"
-    return ColumnSummary(
+    fractions = ROW_NUMBERS.fullmatch(name) and not symptoms.are_whole(numbers)
+    summary = ColumnSummary(
         name, len(numbers), words, mean, deviation, categorical, values, identifier, first_word
+    )
+    if categorical:  # the user has said what it holds
+        return summary
+    return replace(
+        summary,
+        stray_words=symptoms.has_stray_words(column) or None,
+        kind=symptoms.kind_of(name, column),
+        sentinels=symptoms.sentinels(numbers) or None,
+        fractions=fractions or None,
     )

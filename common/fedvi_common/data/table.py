@@ -1,7 +1,6 @@
 """The reader of CSV, TSV and the like, as spreadsheets save them."""
 
 from array import array
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from io import StringIO
@@ -20,16 +19,20 @@ from fedvi_common.errors import InputError
 BATCH_CELLS = 100_000
 
 
-def read_table(blocks: Iterable[bytes], name: str, options: DataOptions) -> TableShard:
+def read_table(
+    blocks: Iterable[bytes], name: str, options: DataOptions, least_width: int = 2
+) -> TableShard:
     lines = _lines(blocks, name, options.encoding)
     sample = _sample(lines, name)
-    layout = find_layout(sample, options, name)
+    layout = find_layout(sample, options, name, least_width)
     if layout.width > MAX_COLUMNS:
         raise InputError(f"{name} has {layout.width:,} columns; the limit is {MAX_COLUMNS:,}")
     rest = chain(sample[layout.first_line - 1 :], lines)
     row_lines, names, texts = _gather(
         records(rest, layout.separator, name, layout.first_line), layout, name
     )
+    if layout.width == 1:
+        row_lines, texts = _with_blank_rows(row_lines, texts[0], layout)
     shard = TableShard(name, row_lines, layout.header, names, ())
     hidden = frozenset(shard.find_all(options.ignore))
     shard = replace(shard, hidden=hidden)
@@ -79,6 +82,8 @@ def _gather(
     """
     width = layout.width
     heading = next(rows, (0, []))[1] if layout.header else []
+    if layout.row_names:
+        heading = ["", *heading]
     lines = array("q")
     pieces: list[list[str]] = [[] for _ in range(width)]
     first_of_length: dict[int, int] = {}
@@ -120,13 +125,14 @@ def _gather(
     else:
         used = list(range(used[-1] + 1))
         names = [str(n) for n in range(1, len(used) + 1)]
-    ((common, count),) = Counter(names).most_common(1)
-    if count > 1:
-        raise InputError(
-            f"{name}, line {layout.first_line}: {count} columns of the header are named "
-            f"{common!r:.40}; give each column a name of its own"
-        )
     return np.array(lines, np.intp), tuple(names), [texts[i] for i in used]
+
+
+def _with_blank_rows(lines: Indices, text: str, layout: Layout) -> tuple[Indices, list[str]]:
+    """In a single column, a blank line among the rows is a missing value."""
+    cell_at = dict(zip(lines.tolist(), text.split("\n"), strict=True))
+    every = np.arange(layout.first_line + layout.header, lines[-1] + 1)
+    return every, ["\n".join(cell_at.get(line, "") for line in every.tolist())]
 
 
 def _columns(

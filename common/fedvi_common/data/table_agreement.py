@@ -1,23 +1,21 @@
 """The agreement on a table's columns: which are numbers, on what scale, and which categories."""
 
 import math
-import re
 from collections.abc import Mapping
+from dataclasses import replace
 
-from fedvi_common.data.column import as_number, in_order, listing
+from fedvi_common.data.column import as_number, in_order, listing, places
 from fedvi_common.data.schema import Coding, TableSchema
-from fedvi_common.data.summary import ColumnSummary, TableSummary, identifies
+from fedvi_common.data.summary import ROW_NUMBERS, ColumnSummary, TableSummary, identifies
+from fedvi_common.data.symptoms import COMMON_SHARE, DATES, RANGE
 from fedvi_common.errors import InputError
 
 # A column that varies by less is constant but for rounding, which must not be blown up to 1.
 LEAST_VARIATION = 1e-14
 
-# Text among numbers is taken for a slip, unless it is common or continues them, as "3+" or "<5" do.
-COMMON_SHARE = 0.25
-RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+( ?\+| ?- ?\d+)?")
-
 
 def agree_table(tables: Mapping[str, TableSummary], rows: int) -> TableSchema:
+    tables = aligned(tables)
     (first_name, first), *others = tables.items()
     for name, table in others:
         if difference := _difference(table, first, first_name):
@@ -25,16 +23,46 @@ def agree_table(tables: Mapping[str, TableSummary], rows: int) -> TableSchema:
     if unknown := [n for n in first.unmatched if all(n in t.unmatched for _, t in others)]:
         known = listing([*(column.name for column in first.columns), first.label], 30)
         raise InputError(
-            f"--ignore or --categorical names {listing(unknown)}, but {first_name} has no such "
-            f"column; it has {known}"
+            f"--ignore, --categorical or --missing names {listing(unknown)}, but {first_name} "
+            f"has no such column; it has {known}"
         )
-    by_name: dict[str, dict[str, ColumnSummary]] = {column.name: {} for column in first.columns}
-    for site, table in tables.items():
-        for column in table.columns:
-            by_name[column.name][site] = column
-    codings = [_coding(name, parts, rows) for name, parts in by_name.items()]
+    codings = [_coding(name, parts, rows) for name, parts in by_column(tables).items()]
     ordered = tuple(sorted(codings, key=_by_content))
     return TableSchema(first.header, first.fields, first.label, ordered, first.group)
+
+
+def numbers_rows(column: ColumnSummary) -> bool:
+    """Whether this is the index that pandas and R write, which says nothing of a new row."""
+    return bool(ROW_NUMBERS.fullmatch(column.name)) and not (column.categorical or column.fractions)
+
+
+def aligned(tables: Mapping[str, TableSummary]) -> dict[str, TableSummary]:
+    """Without row numbers, and with the first table's case in the names of all."""
+    first = next(iter(tables.values()))
+    names = [first.label, first.group or "", *(column.name for column in first.columns)]
+    place = places(names)
+
+    def align(table: TableSummary) -> TableSummary:
+        own = {table.label, table.group, *(column.name for column in table.columns)}
+
+        def spelled(name: str) -> str:
+            index = place.get(name, place.get(name.casefold()))
+            return name if index is None or names[index] in own else names[index]
+
+        columns = (replace(c, name=spelled(c.name)) for c in table.columns if not numbers_rows(c))
+        group = table.group and spelled(table.group)
+        return replace(table, label=spelled(table.label), group=group, columns=tuple(columns))
+
+    return {site: align(table) for site, table in tables.items()}
+
+
+def by_column(tables: Mapping[str, TableSummary]) -> dict[str, dict[str, ColumnSummary]]:
+    """Each column's summaries, by site."""
+    parts: dict[str, dict[str, ColumnSummary]] = {}
+    for site, table in tables.items():
+        for column in table.columns:
+            parts.setdefault(column.name, {})[site] = column
+    return parts
 
 
 def _difference(table: TableSummary, first: TableSummary, first_name: str) -> str | None:
@@ -51,6 +79,8 @@ def _difference(table: TableSummary, first: TableSummary, first_name: str) -> st
     if table.group != first.group:
         return f"and {first_name} differ in their group column; name it with --group"
     here, there = ({column.name for column in t.columns} for t in (table, first))
+    if len(here) < len(table.columns):
+        return f"has several columns for one of {first_name}'s; give each a name of its own"
     if here != there:
         sides = {"lacks": there - here, "has": here - there}
         parts = (f"{verb} the columns {listing(sorted(n))}" for verb, n in sides.items() if n)
@@ -79,9 +109,12 @@ def _categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...
     cells = sum(part.numbers + part.words for part in parts.values())
     named = [site for site, part in parts.items() if part.identifier]
     if named or identifies(len(values), cells):
+        dates = any(part.kind == DATES for part in parts.values())
         raise InputError(
-            f"{listing(named or parts)}: column '{name}' looks like an identifier, with too many "
-            f"different values to be categories; leave it out with --ignore '{name}'"
+            f"{listing(named or parts)}: column '{name}' "
+            f"{'holds dates' if dates else 'looks like an identifier'}, with too many different "
+            f"values to be categories; leave it out with --ignore '{name}'"
+            + (", or turn it into a number such as an age" if dates else "")
         )
     withheld = [site for site, part in parts.items() if part.values is None]
     meant = (
@@ -90,12 +123,19 @@ def _categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...
         or all(map(RANGE.fullmatch, values))
     )
     if withheld or not meant:
-        texts = (f"{site}, {part.first_word}" for site, part in parts.items() if part.first_word)
-        raise InputError(
-            f"{next(texts, listing(withheld))}: column '{name}' mixes text and numbers; correct "
-            f"the text (leave a missing value empty), or give --categorical '{name}'"
-        )
+        with_words = [site for site, part in parts.items() if part.words]
+        site = next((s for s in with_words if parts[s].stray_words), (with_words or withheld)[0])
+        raise InputError(mixed_column(site, parts[site]))
     return values
+
+
+def mixed_column(site: str, column: ColumnSummary) -> str:
+    where = f", {column.first_word}" if column.first_word else ""
+    shown = "" if column.first_word else " (that site's log shows where)"
+    return (
+        f"{site}{where}: column '{column.name}' mixes text and numbers{shown}; correct the text, "
+        f"name it with --missing if it means a missing value, or give --categorical '{column.name}'"
+    )
 
 
 def _by_content(coding: Coding) -> tuple[object, ...]:

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar, Generic, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from fedvi_common.problems.spec import Description, Json, Problem, Setup
 from fedvi_common.sets import ConvexSet
 
 Content = TypeVar("Content")
+
+
+class OwnFaults(NamedTuple):
+    bad_cells: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 class Family(ABC, Generic[Content]):
@@ -39,6 +44,14 @@ class Family(ABC, Generic[Content]):
     @abstractmethod
     def operator(self, content: Content, setup: Setup) -> Operator: ...
 
+    def own_faults(self, content: Content) -> OwnFaults:
+        """For the owner's eyes. Raises InputError if the shard must not be served."""
+        return OwnFaults()
+
+    def discreet(self, description: Description) -> Description:
+        """Without the details that are only for the shard's owner."""
+        return description
+
     # On the server, whose own shard is `content`.
 
     @abstractmethod
@@ -54,6 +67,19 @@ class Family(ABC, Generic[Content]):
 
     def start(self, content: Content, domain: ConvexSet) -> Vector:
         return domain.project(np.zeros(domain.dimension))
+
+    def overview(self, descriptions: Mapping[str, Description], agreement: Json) -> Json | None:
+        """What was read, for people to check."""
+        return None
+
+    def data_warnings(self, descriptions: Mapping[str, Description], agreement: Json) -> list[str]:
+        return []
+
+    def model_warnings(
+        self, content: Content, agreement: Json, overview: Json, solution: Vector
+    ) -> list[str]:
+        """Where the problem, though solved, gives a poor model."""
+        return []
 
     def check_params(self) -> None:
         for name in self.problem.params:

@@ -1,4 +1,4 @@
-"""Logistic regression against a perturbation r that is added to every row.
+"""The logistic loss on rows of length 1, against a perturbation r that is added to every row.
 
 min over |w| <= radius, max over |r| <= perturbation of
 mean log(1 + exp(-b w.(a + r))) - gamma |r|^2 / 2, with z = (w, r).

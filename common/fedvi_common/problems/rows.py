@@ -1,15 +1,20 @@
 """What the families that learn from labelled rows have in common."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 import scipy.sparse
 
 from fedvi_common.arrays import Matrix, Vector
-from fedvi_common.data import DataOptions, Dataset, Schema, Shard, agree, read_shard
+from fedvi_common.data import DataOptions, Dataset, Schema, Shard, agree, read_shard, review
+from fedvi_common.data.own_faults import bad_cells, unmatched_ignores
+from fedvi_common.data.plain import from_plain, to_plain
+from fedvi_common.data.summary import Summaries, Summary, read_summaries
 from fedvi_common.errors import InputError
-from fedvi_common.problems.family import Family
+from fedvi_common.problems.family import Family, OwnFaults
+from fedvi_common.problems.poor_models import intercept_warning, radius_warning
 from fedvi_common.problems.spec import Description, Json, Setup
 
 
@@ -33,7 +38,19 @@ class RowFamily(Family[Shard]):
             dimension = self.domain(content, alone).dimension
         except InputError:
             dimension = 0  # the shard makes no problem by itself, but may with the others
-        return Description(content.identity, content.rows, dimension, self.problem.name, summary)
+        return Description(content.identity, summary["rows"], dimension, self.problem.name, summary)
+
+    def own_faults(self, content: Shard) -> OwnFaults:
+        warnings = unmatched_ignores(content, self.options.ignore)
+        try:
+            summary = from_plain(Summary, content.summary(self.options), "the summary")
+        except InputError as error:  # a request's options may settle it
+            return OwnFaults(warnings=[*warnings, str(error)])
+        return OwnFaults(bad_cells(content.name, summary), warnings)
+
+    def discreet(self, description: Description) -> Description:
+        summary = from_plain(Summary, description.summary, "the summary")
+        return replace(description, summary=to_plain(summary.discreet()))
 
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
         summaries = {name: description.summary for name, description in descriptions.items()}
@@ -42,11 +59,32 @@ class RowFamily(Family[Shard]):
     def alone(self, name: str, description: Description) -> Json:
         return {"schema": agree({name: description.summary}, self.options, alone=True).to_json()}
 
+    def overview(self, descriptions: Mapping[str, Description], agreement: Json) -> Json:
+        return review.overview(_summaries(descriptions), self.schema(agreement))
+
+    def data_warnings(self, descriptions: Mapping[str, Description], agreement: Json) -> list[str]:
+        return review.data_warnings(_summaries(descriptions), self.schema(agreement))
+
+    def model_warnings(
+        self, content: Shard, agreement: Json, overview: Json, solution: Vector
+    ) -> list[str]:
+        schema = self.schema(agreement)
+        weights, shard = solution[: schema.width], content.prepared(self.options)
+        found = (
+            radius_warning(self.number("radius"), weights),
+            intercept_warning(shard, schema, overview, weights),
+        )
+        return [warning for warning in found if warning]
+
     def schema(self, agreement: Json) -> Schema:
         return Schema.from_json(agreement.get("schema", {}))
 
     def dataset(self, content: Shard, setup: Setup) -> Dataset:
-        return content.encode(self.schema(setup.agreement), setup.node)
+        return content.prepared(self.options).encode(self.schema(setup.agreement), setup.node)
+
+
+def _summaries(descriptions: Mapping[str, Description]) -> Summaries:
+    return read_summaries({name: description.summary for name, description in descriptions.items()})
 
 
 def slopes(scores: Vector, labels: Vector) -> Vector:

@@ -1,4 +1,4 @@
-"""Logistic regression that minimises the largest group loss.
+"""The largest of the groups' mean logistic losses, on rows of length 1.
 
 min over |w| <= radius, max over q in the simplex of sum q_g * (mean loss of group g), z = (w, q).
 """

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 import grpc
 from google.protobuf.message import DecodeError
 
+from fedvi_common.text import inert
+
 log = logging.getLogger(__name__)
 
 Handler = grpc.RpcMethodHandler
@@ -21,7 +23,7 @@ BUSY = "too many calls are running"
 
 def abort(context: grpc.ServicerContext, code: grpc.StatusCode, message: str) -> NoReturn:
     """End a call. The message is cut short, since clients drop a status above 8 KiB."""
-    context.abort(code, message.encode(errors="replace")[:2000].decode(errors="ignore"))
+    context.abort(code, inert(message).encode(errors="replace")[:2000].decode(errors="ignore"))
 
 
 class Wrapping(grpc.ServerInterceptor):

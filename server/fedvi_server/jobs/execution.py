@@ -26,11 +26,14 @@ from fedvi_server.jobs.store import Store
 from fedvi_server.remote import Connection, RemotePeer
 from fedvi_server.result import Progress, Result
 from fedvi_server.settings import Settings
+from fedvi_server.strict_json import strict_json
 
 log = logging.getLogger(__name__)
 
 # A job that is told to stop gets this long to finish its iteration before it is broken off.
 GRACE_SECONDS = 1
+# An overview travels with every update of its job. A longer one is only in the result.
+_OVERVIEW_BYTES = 2**17
 
 
 @dataclass(eq=False)
@@ -119,6 +122,8 @@ class Executor:
         if resume:
             run.peers = peers = original_peers(resume, peers, problem)
         instance = assemble(self.site, peers, problem)
+        if instance.overview and len(text := strict_json(instance.overview)) <= _OVERVIEW_BYTES:
+            run.job = changed(run.job, data_json=text)
 
         def report(figures: JobProgress) -> None:
             new_rounds = max(figures.rounds - run.job.progress.rounds, 0)
@@ -139,7 +144,7 @@ class Executor:
         result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
         report(_figures(result))
         model = self.model(problem, instance.agreement, result.solution)
-        return replace(result, warnings=warnings + result.warnings), model
+        return instance.reviewed(replace(result, warnings=warnings + result.warnings)), model
 
 
 def _restored(

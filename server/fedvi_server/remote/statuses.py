@@ -4,6 +4,7 @@ import grpc
 
 from fedvi_common.arrays import NOT_FINITE
 from fedvi_common.errors import FedviError, InputError, NodeError, NotFinite, ShardMismatch
+from fedvi_common.text import inert
 from fedvi_common.wire.gate import BUSY
 from fedvi_common.wire.limits import CALL_SECONDS, PROTOCOL_VERSION
 
@@ -20,7 +21,7 @@ def is_busy(error: grpc.RpcError) -> bool:
 
 
 def explain(error: grpc.RpcError) -> str:
-    details = error.details() or error.code().name
+    details = inert(error.details() or error.code().name)
     if error.code() == Code.UNIMPLEMENTED and "protocol version" not in details:
         return "it is not a fedvi worker of this version; check the port, and what runs there"
     return details

@@ -81,7 +81,7 @@ class JobSpec(google.protobuf.message.Message):
           method      "adaptive" (the default), "certified", "certified-qn", "residual-qn",
                       "local-jacobian", "exact-jacobian", "lazy-jacobian", "extragradient",
                       "golden-ratio" or "sliding"
-          tol         stop at gap <= tol * the gap at the start; "1e-6" by default
+          tol         require gap <= tol * the gap at the start; "1e-6" by default
           max-rounds  stop after this many rounds
         `fedvi submit --help` lists the others. An unknown name is refused.
         """
@@ -180,6 +180,7 @@ class Job(google.protobuf.message.Message):
     PROGRESS_FIELD_NUMBER: builtins.int
     SUBMITTED_FIELD_NUMBER: builtins.int
     WAITING_FOR_FIELD_NUMBER: builtins.int
+    DATA_JSON_FIELD_NUMBER: builtins.int
     id: builtins.str
     request_id: builtins.str
     state: global___Job.State.ValueType
@@ -189,6 +190,10 @@ class Job(google.protobuf.message.Message):
     """
     message: builtins.str
     """For people: why the job ended, and what to do about it."""
+    data_json: builtins.str
+    """What a job on labelled rows has read, from its start: the "data" object of its result's
+    details_json. Empty for other problems, and where it would be above 128 KiB.
+    """
     @property
     def spec(self) -> global___JobSpec:
         """As it is run, with the server's defaults filled in."""
@@ -217,9 +222,10 @@ class Job(google.protobuf.message.Message):
         progress: global___JobProgress | None = ...,
         submitted: google.protobuf.timestamp_pb2.Timestamp | None = ...,
         waiting_for: collections.abc.Iterable[builtins.str] | None = ...,
+        data_json: builtins.str = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["progress", b"progress", "spec", b"spec", "submitted", b"submitted"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["id", b"id", "message", b"message", "progress", b"progress", "request_id", b"request_id", "spec", b"spec", "state", b"state", "status", b"status", "submitted", b"submitted", "waiting_for", b"waiting_for"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["data_json", b"data_json", "id", b"id", "message", b"message", "progress", b"progress", "request_id", b"request_id", "spec", b"spec", "state", b"state", "status", b"status", "submitted", b"submitted", "waiting_for", b"waiting_for"]) -> None: ...
 
 global___Job = Job
 
@@ -307,7 +313,8 @@ class ResultPart(google.protobuf.message.Message):
     MODEL_JSON_FIELD_NUMBER: builtins.int
     details_json: builtins.str
     """A JSON object: what `fedvi solve --json` prints, without "solution". Among its keys are
-    status, message, method, nodes, dimension, iterations, gap, relative_gap and ledger.
+    status, message, method, nodes, dimension, iterations, gap, relative_gap,
+    relative_error, warnings and ledger.
     """
     model_json: builtins.str
     """The model.json that `fedvi predict` reads. Empty for a problem that trains no model."""

@@ -27,7 +27,8 @@ Status codes:
   UNIMPLEMENTED        the worker speaks another version than Setup.protocol_version
   PERMISSION_DENIED    the certificate is not allowed, or the owner has switched Jacobian off
   OUT_OF_RANGE         d is too large for Jacobian
-  INTERNAL             the operator failed, or its value is not finite
+  INTERNAL             the operator failed, or its value is not finite. In that case the message
+                       has the words "is not finite", and the server tries a shorter step.
   RESOURCE_EXHAUSTED   the request is too large, or too many calls are running
   UNAVAILABLE          the worker is down or still loading its shard; try again
 """

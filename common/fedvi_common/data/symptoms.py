@@ -1,0 +1,147 @@
+"""Signs, in a site's own rows, that a column is not what it will be taken for.
+
+Each gives only a verdict, so no cell leaves the site with it.
+"""
+
+import re
+from collections import Counter
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fedvi_common.arrays import Vector
+from fedvi_common.data.column import MISSING, Column, spell
+
+IDENTIFIERS, DATES = "identifiers", "dates"
+
+# Text among numbers is taken for a slip, unless it is common or continues them, as "3+" or "<5" do.
+COMMON_SHARE = 0.25
+RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+( ?\+| ?- ?\d+)?")
+
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DATE = re.compile(
+    rf"(\d{{1,4}}([-/.]) ?\d{{1,2}}\2 ?\d{{1,4}}|(19|20)\d\d[-/]\d\d|\d\d?/(19|20)\d\d"
+    rf"|(\d\d?\.?[- /]?)?{_MONTH}[- /]?(\d\d?,? )?\d{{2,4}})([ t]\d\d?:.*)?",
+    re.IGNORECASE,
+)
+_MOSTLY = 0.8
+_SAMPLED_WORDS = 200
+
+# As in id, PID, patient_id, PatientID, record no, mrn.
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?([ps]?id|uid|mrn|key|index|idx|no|nr|number|serial)([\W_].*)?"
+    r"|(patient|subject|record|case|person|participant|sample|row)(id|no|nr|num)?)|.*[a-z](ID|Id)"
+)
+_LEAST_ROWS = 5  # in fewer, any numbers may happen to differ
+_LONG_RUN = 50  # measurements do not rise in every row for this long, or fill a range this wide
+_MANY_VALUES = 20
+
+# 9, 99, 998, 7777, -9, -999 and the like.
+_SENTINEL = re.compile(r"-?(9|9{2,9}|9{1,8}[78]|8{2,9}|7{2,9}|999\.9)")
+
+_SWAMPING_SHARE = 0.25  # of a row's squared length, on average
+_SWAMPING_RATIO = 30  # between its typical value and another feature's
+_COMMON_FEATURE = 0.05  # of the rows
+
+
+def kind_of(name: str, column: Column) -> str | None:
+    """IDENTIFIERS or DATES, if the column seems to hold those."""
+    numbers = column.numbers[~np.isnan(column.numbers)]
+    if len(column.words) and (column.codes >= 0).sum() > len(numbers):
+        words = column.words[:: 1 + len(column.words) // _SAMPLED_WORDS]
+        dates = sum(_DATE.fullmatch(word) is not None for word in words)
+        return DATES if dates >= _MOSTLY * len(words) else None
+    if len(numbers) < _LEAST_ROWS or not are_whole(numbers):
+        return None
+    if _are_dates(numbers):
+        return DATES
+    return IDENTIFIERS if _are_identifiers(name, numbers) else None
+
+
+def are_whole(numbers: Vector) -> bool:
+    return bool((numbers == np.floor(numbers)).all())
+
+
+def _are_dates(numbers: Vector) -> bool:
+    """As in 20240131."""
+    if not 19000101 <= numbers.min() <= numbers.max() <= 21001231:
+        return False
+    months, days = numbers // 100 % 100, numbers % 100
+    return bool(((months >= 1) & (months <= 12) & (days >= 1) & (days <= 31)).all())
+
+
+def _are_identifiers(name: str, numbers: Vector) -> bool:
+    distinct, rows = np.unique(numbers), len(numbers)
+    if _ID_NAME.fullmatch(name) and len(distinct) >= min(rows, max(_MANY_VALUES, rows / 20)):
+        return True
+    if len(distinct) < rows:
+        return False
+    lowest, highest = distinct[0], distinct[-1]
+    # A short run of consecutive numbers may be ages or years.
+    unlike_measurements = rows >= 2 * _LONG_RUN or lowest >= 3000 or lowest in (0, 1, 101, 1001)
+    fills_its_range = highest - lowest < 1.2 * rows and unlike_measurements
+    rises = rows >= 2 * _LONG_RUN and bool((np.diff(numbers) > 0).all())
+    fixed_width = (
+        rows >= _MANY_VALUES
+        and lowest >= 1e6
+        and len(spell(lowest.item())) == len(spell(highest.item()))
+    )
+    return bool(fills_its_range or rises or fixed_width)
+
+
+def sentinels(numbers: Vector) -> tuple[str, ...]:
+    """The usual codes for a missing value, where they stand far from all other numbers."""
+    if not len(numbers):
+        return ()
+    ends = numbers.min().item(), numbers.max().item()
+    if not any(_SENTINEL.fullmatch(spell(end)) for end in ends):
+        return ()
+    distinct = np.unique(numbers)
+    outer = np.unique(np.concatenate((distinct[:3], distinct[-3:]))).tolist()
+    codes = [number for number in outer if _SENTINEL.fullmatch(spell(number))]
+    rest = np.setdiff1d(distinct, codes)
+    if len(rest) < 2:
+        return ()
+    low, high = rest[0], rest[-1]
+    far_above = [code for code in codes if code > max(2 * high - low, 2 * high)]
+    far_below = [code for code in codes if code < 0 and (low >= 0 or code < 2 * low - high)]
+    return tuple(map(spell, far_below + far_above))
+
+
+def has_stray_words(column: Column) -> bool:
+    """Whether the text among a column's numbers looks like a slip of the hand."""
+    counts = np.bincount(column.codes[column.codes >= 0])
+    numbers = np.count_nonzero(~np.isnan(column.numbers))
+    odd = [
+        count for word, count in zip(column.words, counts, strict=True) if not RANGE.fullmatch(word)
+    ]
+    if not (odd and numbers):
+        return False
+    return bool(min(odd) == 1 or counts.sum() < COMMON_SHARE * (counts.sum() + numbers))
+
+
+def stray_labels(labels: Column) -> set[str]:
+    """Text that occurs just once, beside two labels or among numbers."""
+    tally = Counter[str]()
+    for label, count in labels.tally().items():
+        tally[label.casefold()] += count
+    del tally[MISSING]
+    single = {word for word in labels.words if tally[word.casefold()] == 1}
+    numeric = np.count_nonzero(~np.isnan(labels.numbers)) > tally.total() / 2
+    return single if numeric or len(tally) - len(single) == 2 else set()
+
+
+def swamping_index(matrix: csr_array) -> int | None:
+    """The feature that is so large that, in rows of length 1, others are lost beside it."""
+    sizes, rows = np.abs(matrix.data), matrix.shape[0]
+    if not sizes.any() or sizes.max() < _SWAMPING_RATIO * sizes[sizes > 0].min():
+        return None
+    squares = (sizes / sizes.max()) ** 2
+    row_of = np.repeat(np.arange(rows), np.diff(matrix.indptr))
+    totals = np.bincount(row_of, squares)[row_of]
+    shares = np.bincount(matrix.indices, squares / np.where(totals > 0, totals, 1)) / rows
+    counts = np.bincount(matrix.indices, sizes > 0)
+    typical = np.sqrt(np.bincount(matrix.indices, squares) / np.maximum(counts, 1))
+    top, weakest = int(shares.argmax()), typical[counts >= _COMMON_FEATURE * rows].min(initial=1)
+    swamps = shares[top] > _SWAMPING_SHARE and typical[top] > _SWAMPING_RATIO * weakest
+    return top if swamps else None

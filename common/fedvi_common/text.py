@@ -1,0 +1,11 @@
+"""Text from files and from other people, made safe to show."""
+
+import re
+
+# What a terminal obeys, and what breaks a line or turns its direction round.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def inert(text: str) -> str:
+    """The text with each control character spelled out, as in \\x1b."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
