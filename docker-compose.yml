@@ -1,4 +1,4 @@
-# Written by `python -m fedvi.compose`. Start it with `docker compose up`.
+# Written by `python -m fedvi.deploy.compose`. Start it with `docker compose up`.
 # FEDVI_PORT (the server's port on 127.0.0.1), FEDVI_BASE_IMAGE and FEDVI_IMAGE override defaults.
 
 x-container: &container
@@ -37,7 +37,7 @@ services:
     user: root
     cap_add: [CHOWN, DAC_OVERRIDE, FOWNER]
     network_mode: none
-    entrypoint: [python3, -m, fedvi.compose.provision]
+    entrypoint: [python3, -m, fedvi.deploy.compose.provision]
     command: ["demo", "server=shard-01", "worker-2=shard-02", "worker-3=shard-03", "worker-4=shard-04", "worker-5=shard-05"]
     volumes:
       - server:/sites/server

@@ -8,14 +8,14 @@ import tempfile
 from pathlib import Path
 
 import fedvi
-from benchmarks.instances import federate, logistic, logistic_problem
-from benchmarks.random_problems import random_problem
 from benchmarks.rows import Row, main
 from fedvi_common.data import DataOptions, read_shard, split_shard
 from fedvi_common.problems.spec import Problem
-from fedvi_server.instance import Instance
-from fedvi_server.loop import solve
-from fedvi_server.settings import Settings
+from fedvi_server.federation.instance import Instance
+from fedvi_server.solver.loop import solve
+from fedvi_server.solver.settings import Settings
+from tests.support.instances import federate, logistic, logistic_problem
+from tests.support.random_problems import random_problem
 
 RANDOM_PROBLEMS = 140
 

@@ -9,13 +9,13 @@ from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks.instances import generated, logistic
 from benchmarks.rows import Row, main
-from fedvi_server.inner import Linear
-from fedvi_server.instance import Instance
-from fedvi_server.loop import solve
-from fedvi_server.result import Result
-from fedvi_server.settings import Settings
+from fedvi_server.federation.instance import Instance
+from fedvi_server.solver.inner import Linear
+from fedvi_server.solver.loop import solve
+from fedvi_server.solver.result import Result
+from fedvi_server.solver.settings import Settings
+from tests.support.instances import generated, logistic
 
 SEEDS = range(5)
 TOLERANCES = (1e-3, 1e-6, 1e-10)

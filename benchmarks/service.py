@@ -13,16 +13,16 @@ from typing import Any
 import psutil
 
 import fedvi
-from benchmarks.deployment import Deployment, until
 from benchmarks.rows import Row, main
-from fedvi.cli.shard_files import write_shards
+from fedvi.runs.shard_files import write_shards
 from fedvi_common.data import demo_shard, split_shard
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
-from fedvi_server import loop
-from fedvi_server.instance import assemble
-from fedvi_server.nodes import LocalPeer
-from fedvi_server.settings import Settings
+from fedvi_server.federation.instance import assemble
+from fedvi_server.federation.local import LocalPeer
+from fedvi_server.solver import loop
+from fedvi_server.solver.settings import Settings
+from tests.support.deployment import Deployment, until
 
 FAULTS = 100
 JOBS, CLIENTS = 200, 8

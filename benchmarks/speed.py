@@ -12,13 +12,13 @@ from scipy.optimize import minimize
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
-from benchmarks.instances import federate, logistic, logistic_problem, read
 from benchmarks.rows import Row, main, peak_mib
 from fedvi_common.data import demo_shard, split_shard
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
-from fedvi_server.loop import solve
-from fedvi_server.settings import Settings
+from fedvi_server.solver.loop import solve
+from fedvi_server.solver.settings import Settings
+from tests.support.instances import federate, logistic, logistic_problem, read
 
 
 def least_seconds(action: Callable[[], object], calls: int = 1, repeats: int = 5) -> float:
@@ -27,11 +27,12 @@ def least_seconds(action: Callable[[], object], calls: int = 1, repeats: int = 5
 
 def operator_row(data: Path, nodes: int) -> Row:
     operator = Site(split_shard(read(data / "a9a"), nodes)[0]).operator()
-    z, slopes = np.full(operator.dimension, 0.01), np.full(operator.rows, 0.1)
-    w = z[: operator.width]
-    bare = least_seconds(lambda: (operator.features @ w, operator.transposed @ slopes), 50, 15)
+    model = operator.model
+    z, slopes = np.full(operator.dimension, 0.01), np.full(model.rows, 0.1)
+    w = z[: model.width]
+    bare = least_seconds(lambda: (model.matrix @ w, model.transposed @ slopes), 50, 15)
     ratio = least_seconds(lambda: operator(z), 50, 15) / bare
-    what = f"`Operator` on {operator.rows:,} rows of a9a, over its two sparse products"
+    what = f"`Operator` on {model.rows:,} rows of a9a, over its two sparse products"
     return Row(what, f"{ratio:.2f} times", "at most 2 times", ratio <= 2)
 
 
@@ -60,8 +61,8 @@ def pooled_rows(data: Path) -> list[Row]:
     """Plain logistic regression in a ball, which others can solve when the rows are pooled."""
     problem = Problem(params={"radius": "10", "perturbation": "0"})
     instance = federate(split_shard(read(data / "a9a"), 25), problem)
-    pooled = Site(read(data / "a9a"), problem).operator()
-    features, labels, n = pooled.features, pooled.labels, pooled.width
+    pooled = Site(read(data / "a9a"), problem).operator().model
+    features, labels, n = pooled.matrix, pooled.targets, pooled.width
     ours = least_seconds(lambda: solve(instance, Settings()), repeats=3)
     w = solve(instance, Settings()).solution[:n]
 

@@ -17,18 +17,18 @@ import grpc
 import numpy as np
 import psutil
 
-from benchmarks.proxy import Proxy
 from benchmarks.rows import Row, main
-from fedvi.certs import Request, make_kits
-from fedvi.cluster import local_workers
+from fedvi.deploy.kits import Request, make_kits
+from fedvi.runs.processes import local_workers
 from fedvi_common.data import read_shard, split_shard
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
-from fedvi_common.wire.tls import Kit
-from fedvi_server import loop
-from fedvi_server.instance import assemble
-from fedvi_server.remote import Connection, RemotePeer
-from fedvi_server.settings import Settings
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.federation.instance import assemble
+from fedvi_server.solver import loop
+from fedvi_server.solver.settings import Settings
+from fedvi_server.transport.dialled import Connection, RemotePeer
+from tests.support.proxy import Proxy
 
 WORKERS = 8
 ROUND_TRIP = 0.05
@@ -183,8 +183,10 @@ def start_row(shards: Sequence[str]) -> Row:
         with ExitStack() as stack:
             return seconds(lambda: stack.enter_context(local_workers(some, Problem())))
 
-    one, many = start(shards[:1]), start(shards)
-    return Row(f"Starting {len(shards)} local workers", f"{many:.1f} s ({one:.2f} s for one)")
+    one, many = (min(start(some) for _ in range(3)) for some in (shards[:1], shards))
+    figure = f"{many / one:.1f} times ({many:.1f} s)"
+    what = f"Starting {len(shards)} local workers, over starting one"
+    return Row(what, figure, "at most 4 times", many <= 4 * one)
 
 
 def write_split(data: Path, nodes: int, folder: Path) -> list[str]:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from fedvi.client import Client
     from fedvi_common.errors import FedviError, InputError, NodeError
     from fedvi_common.sets import Ball, Box, CustomSet, Product, Simplex
-    from fedvi_server.result import Progress, Result
+    from fedvi_server.solver.result import Progress, Result
 
 __all__ = [
     "Ball",
@@ -35,7 +35,7 @@ _HOMES = {
     "fedvi.client": ("Client",),
     "fedvi_common.errors": ("FedviError", "InputError", "NodeError"),
     "fedvi_common.sets": ("Ball", "Box", "CustomSet", "Product", "Simplex"),
-    "fedvi_server.result": ("Progress", "Result"),
+    "fedvi_server.solver.result": ("Progress", "Result"),
 }
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,13 +18,14 @@ from fedvi_common.functions import UserOperator
 from fedvi_common.problems.spec import Description
 from fedvi_common.sets import ConvexSet, as_set
 from fedvi_common.wire.address import WORKER_PORT, dial_address
-from fedvi_common.wire.tls import Kit
-from fedvi_server import loop
-from fedvi_server.instance import Instance, all_at_once, refuse_repeats
-from fedvi_server.nodes import LocalNode, Node
-from fedvi_server.remote import Connection, RemotePeer
-from fedvi_server.result import Progress, Result
-from fedvi_server.settings import Settings
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.federation.instance import Instance, all_at_once, refuse_repeats
+from fedvi_server.federation.local import LocalNode
+from fedvi_server.federation.nodes import Node
+from fedvi_server.solver import loop
+from fedvi_server.solver.result import Progress, Result
+from fedvi_server.solver.settings import Settings
+from fedvi_server.transport.dialled import Connection, RemotePeer
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ def connect(
     """
     if not wait >= 0:
         raise InputError(f"wait must be at least 0 seconds, not {wait}")
-    kit = None if tls is None else Kit.load(Path(tls))
-    return Worker(str(dial_address(address, WORKER_PORT)), kit, insecure, wait)
+    return Worker(str(dial_address(address, WORKER_PORT)), Kit.if_given(tls), insecure, wait)
 
 
 def solve(

@@ -3,9 +3,9 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-# Stubs refuse to load beside a grpcio or protobuf older than their generator, so these pins must
-# not pass the lower bounds in pyproject.toml. They hold protobuf back, hence the separate venv.
-tools="grpcio-tools==1.66.2 mypy-protobuf==3.6.0 protobuf==5.27.2"
+# The generator's pins hold protobuf back, hence the separate venv.
+tools=$("${PYTHON:-python3}" -c 'import sys, tomllib
+print(*tomllib.load(sys.stdin.buffer)["dependency-groups"]["stubs"])' < pyproject.toml)
 venv=.venv-stubs
 package=fedvi_common.wire.stubs
 committed=common/fedvi_common/wire/stubs

@@ -10,6 +10,8 @@ from fedvi_common.errors import InputError
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(np.float64).eps)
 

@@ -11,7 +11,8 @@ from fedvi_common.errors import InputError, NodeError, NotFinite
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.sets import ConvexSet
 
-_SWEEPS = 60
+_SWEEPS = 60  # of alternating projections, which converge only linearly
+_SETTLED = 1e-7  # of the chord; a finite difference is no more exact than that
 
 
 class UserOperator(Operator):
@@ -111,6 +112,6 @@ def chord(domain: ConvexSet, z: Vector, shift: Vector) -> tuple[Vector, Vector]:
     for _ in range(_SWEEPS):
         ahead = domain.project(behind + shift)
         previous, behind = behind, domain.project(ahead - shift)
-        if norm(behind - previous) <= 1e-7 * norm(shift):
+        if norm(behind - previous) <= _SETTLED * norm(shift):
             break
     return behind, ahead

@@ -1,19 +1,22 @@
-"""The command line. Command NAME is the function NAME in the module NAME of this package.
+"""The command line. Only the command that is run gets imported, which keeps a worker small."""
 
-Only the command that is run gets imported, which keeps a worker small.
-"""
-
+import glob
 import importlib
+import io
 import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Annotated, NoReturn
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import TYPE_CHECKING
 
-import typer
+import click
 
-from fedvi.terminal import note
-from fedvi_common.errors import FedviError, InputError
+from fedvi.cli.exits import failures_as_exits
+from fedvi.report.terminal import note
+from fedvi_common.errors import InputError
+
+if TYPE_CHECKING:
+    from fedvi.cli.options.command import Command
 
 COMMANDS = {
     "Solve": {
@@ -47,74 +50,61 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its code."""
     # Read when NumPy loads. Many processes share few cores here, and idle BLAS threads spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    name = arguments[0]
-    if not any(name in group for group in COMMANDS.values()):
-        _overview()(arguments, prog_name="fedvi")
-    with _failures_as_exits():
-        command_app(name)(arguments[1:], prog_name=f"fedvi {name}")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe has no Greek, and no box lines
+            stream.reconfigure(errors="backslashreplace")
+    name, *rest = (_expanded(sys.argv[1:]) if arguments is None else arguments) or ["--help"]
+    with failures_as_exits():
+        if name in ("-h", "--help"):
+            print(_overview())
+        elif name == "--version":
+            from importlib.metadata import version
+
+            print(f"fedvi {version('fedvi')}")
+        else:
+            _run(load_command(name), rest)
+    raise SystemExit(0)
 
 
-def command_app(name: str) -> typer.Typer:
-    app = _app()
-    command = getattr(importlib.import_module(f"fedvi.cli.{name}"), name)
-    app.command()(_failures_as_exits()(command))  # here too, or typer takes Ctrl-C for itself
-    return app
+def load_command(name: str) -> "Command":
+    from fedvi.cli.options.command import Command
+
+    names = [known for group in COMMANDS.values() for known in group]
+    if name not in names:
+        hint = "".join(f"did you mean '{near}'? " for near in get_close_matches(name, names, 1))
+        raise InputError(f"there is no command {name!r}; {hint}`fedvi --help` lists them")
+    return Command(getattr(importlib.import_module(f"fedvi.cli.commands.{name}"), name))
 
 
-def _app() -> typer.Typer:
-    return typer.Typer(
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode="markdown",
-        context_settings={"help_option_names": ["-h", "--help"]},
-    )
-
-
-@contextmanager
-def _failures_as_exits() -> Iterator[None]:
-    """Turn each failure that a user can act on into its message and its exit code."""
+def _run(command: "Command", arguments: list[str]) -> None:
     try:
-        yield
-    except FedviError as error:
-        _exit(str(error), error.exit_code)
-    except KeyboardInterrupt as interrupt:
-        _exit(str(interrupt) or "cancelled", FedviError.exit_code)
-    except MemoryError:
-        _exit("out of memory; use fewer nodes on this machine, or smaller shards", 1)
-    except BrokenPipeError:
-        raise  # the reader has left, as `head` does; typer ends quietly
-    except OSError as error:
-        _exit(str(error), InputError.exit_code)
+        context = command.make_context(f"fedvi {command.name}", arguments)
+    except click.exceptions.Exit:  # it has shown its help
+        return
+    except click.UsageError as error:
+        note(f"fedvi {command.name}: {error.format_message()}")
+        note(f"`fedvi {command.name} --help` lists its options.")
+        raise SystemExit(InputError.exit_code) from None
+    command.invoke(context)
 
 
-def _exit(message: str, code: int) -> NoReturn:
-    note(f"fedvi: {message}")
-    raise SystemExit(code) from None
+def _expanded(arguments: list[str]) -> list[str]:
+    """A Windows shell leaves patterns such as shard-* to the program."""
+    if os.name != "nt":
+        return arguments
+    return [match for argument in arguments for match in sorted(glob.glob(argument)) or [argument]]  # noqa: PTH207
 
 
-def _overview() -> typer.Typer:
-    """Answers --help, --version and a mistyped command, without importing any command."""
-    app = _app()
-
-    @app.callback()
-    def fedvi(
-        version: Annotated[
-            bool,
-            typer.Option("--version", help="Print the version.", callback=_version, is_eager=True),
-        ] = False,
-    ) -> None:
-        """Solve monotone variational inequalities over data that stays with its owners."""
-
-    for panel, group in COMMANDS.items():
-        for name, summary in group.items():
-            app.command(name, help=summary, rich_help_panel=panel)(lambda: main(["--help"]))
-    return app
-
-
-def _version(wanted: bool) -> None:
-    if wanted:
-        from importlib.metadata import version
-
-        print(f"fedvi {version('fedvi')}")
-        raise typer.Exit
+def _overview() -> str:
+    lines = [
+        "Usage: fedvi COMMAND [OPTIONS]",
+        "",
+        "Solve monotone variational inequalities over data that stays with its owners.",
+    ]
+    for title, group in COMMANDS.items():
+        lines += ["", f"{title}:", *(f"  {name:11}{summary}" for name, summary in group.items())]
+    lines += [
+        "",
+        "`fedvi COMMAND --help` has its options and examples. `fedvi --version` has the version.",
+    ]
+    return "\n".join(lines)

@@ -1,11 +1,14 @@
 """Ctrl-C and SIGTERM: end the run after its current iteration if that is quick, else at once."""
 
+import _thread
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+# Windows has no SIGHUP, and only Windows has SIGBREAK.
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 _GRACE_SECONDS = 2
 
 
@@ -30,9 +33,7 @@ def interrupt() -> None:
 def polite_interrupts() -> Iterator[Callable[[], bool]]:
     """Yields a function that says whether to stop. Heeded too late, it is a KeyboardInterrupt."""
     asked = False
-    again = threading.Timer(
-        _GRACE_SECONDS, signal.pthread_kill, [threading.get_ident(), signal.SIGTERM]
-    )
+    again = threading.Timer(_GRACE_SECONDS, _signal_main_thread)
 
     def ask() -> None:
         nonlocal asked
@@ -47,3 +48,10 @@ def polite_interrupts() -> Iterator[Callable[[], bool]]:
             yield lambda: asked
         finally:
             again.cancel()
+
+
+def _signal_main_thread() -> None:
+    if hasattr(signal, "pthread_kill"):  # which also wakes it from a system call
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+    else:
+        _thread.interrupt_main(signal.SIGTERM)

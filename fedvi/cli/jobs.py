@@ -1,31 +1,64 @@
-from fedvi.cli.client_options import job_json, waiting_line, with_client
-from fedvi.cli.options import AsJson
-from fedvi.client import Client
-from fedvi.display import console, table
-from fedvi_server.strict_json import strict_json
+"""What the commands that talk to a server share."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import NoReturn
+
+from fedvi.checks.finding import Finding
+from fedvi.cli.outcome import deliver
+from fedvi.client import Client, fetch
+from fedvi.client.job import Job, NodeStatus
+from fedvi.report.display import console, count, live_progress, print_data
+from fedvi.report.terminal import note
+from fedvi.runs.folder import RunFolder, new_run
+from fedvi_common.records import Json
 
 
-@with_client
-def jobs(client: Client, as_json: AsJson = False) -> None:
-    """List the jobs, newest first."""
-    found = list(client.jobs())
-    if as_json:
-        print(strict_json([job_json(job) for job in found]))
-        return
-    rows = table("Job", "Submitted", "State", "Method", numbers=["Rounds", "Rel. gap"])
-    for job in found:
-        rows.add_row(
-            job.id,
-            f"{job.submitted.astimezone():%b %d %H:%M}",
-            job.status or job.state,
-            job.settings.get("method"),
-            f"{job.rounds:,}",
-            "" if job.relative_gap is None else f"{job.relative_gap:.1e}",
-        )
-    out = console()
-    out.print(rows if found else "No jobs yet; `fedvi submit` starts one.")
-    for job in found:
-        if job.state in ("stopped", "failed"):
-            out.print(f"{job.id} {job.state}: {job.message}")
-        elif job.waiting_for:
-            out.print(waiting_line(job))
+def claim(out: Path | None) -> AbstractContextManager[RunFolder | None]:
+    return new_run(out) if out else nullcontext()
+
+
+def follow(client: Client, job: Job, folder: RunFolder | None, as_json: bool) -> NoReturn:
+    """Show the job's progress, then end as `fedvi solve` would."""
+    id = job.id
+    awaited: tuple[str, ...] = ()
+    shown = False
+    try:
+        with live_progress(f"job {id}", float(job.settings.get("tol", 0))) as show:
+            for job in client.watch(id):
+                if job.data and not shown:
+                    print_data(job.data, console(stderr=True))
+                    shown = True
+                if job.relative_gap is not None:
+                    show(job.rounds, job.relative_gap)
+                if job.waiting_for != awaited and job.state == "running":
+                    note(waiting_line(job))
+                awaited = job.waiting_for
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"stopped watching; the job goes on, and `fedvi cancel {id}` would end it"
+        ) from None
+    deliver(*fetch(client, job), folder, as_json)
+
+
+def waiting_line(job: Job) -> str:
+    if not job.waiting_for:
+        return f"job {job.id} is no longer waiting"
+    return f"job {job.id} is waiting for {', '.join(job.waiting_for)}"
+
+
+def job_json(job: Job) -> Json:
+    return {**vars(job), "submitted": job.submitted.isoformat(timespec="seconds")}
+
+
+def node_findings(nodes: Iterable[NodeStatus]) -> Iterator[Finding]:
+    holders: dict[str, str] = {}
+    for node in nodes:
+        if not node.identity or not node.serving:
+            yield Finding(node.address, node.serving, node.detail)
+        elif (first := holders.setdefault(node.identity, node.address)) != node.address:
+            yield Finding(node.address, False, f"it holds the same shard as {first}; list only one")
+        else:
+            shard = f"{count(node.rows, 'row')}, shard {node.identity[:12]}"
+            yield Finding(node.address, True, shard)

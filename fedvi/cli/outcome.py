@@ -2,14 +2,12 @@
 
 from typing import NoReturn
 
-import typer
-
-from fedvi.display import console, print_result
-from fedvi.runs import RunFolder, SaveError
-from fedvi.terminal import note
-from fedvi_common.problems.spec import Json
-from fedvi_server.result import Result
-from fedvi_server.strict_json import strict_json
+from fedvi.report.display import console, print_result
+from fedvi.report.terminal import note
+from fedvi.runs.folder import RunFolder
+from fedvi_common.files.atomic import WriteError
+from fedvi_common.records import Json, strict_json
+from fedvi_server.solver.result import Result
 
 
 def deliver(
@@ -18,12 +16,12 @@ def deliver(
     try:
         if folder:
             folder.save_result(result, model)
-    except SaveError as error:
-        raise SaveError(f"{error}; the result was printed, and earlier files are intact") from None
+    except WriteError as error:
+        raise WriteError(f"{error}; the result was printed, and earlier files are intact") from None
     finally:
         print_result(result, console(stderr=as_json))
         if as_json:
             print(strict_json(result.to_dict()), flush=True)
     if folder:
         note(f"Saved in {folder.path}{hint and '; '}{hint}.")
-    raise typer.Exit(0 if result.status == "converged" else 1)
+    raise SystemExit(0 if result.status == "converged" else 1)

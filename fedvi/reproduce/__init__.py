@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-from fedvi import plots
+from fedvi.report import plots
+from fedvi.report.terminal import note
 from fedvi.reproduce import datasets, output
 from fedvi.reproduce.cases import run
 from fedvi.reproduce.experiments import EXPERIMENTS
 from fedvi.reproduce.scale import Scale
 from fedvi.reproduce.study import Study
 from fedvi.reproduce.workers import started_workers
-from fedvi.terminal import note
 
 
 def reproduce(data_folder: Path, out: Path, scale: Scale) -> Path:

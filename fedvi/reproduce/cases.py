@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedvi.reproduce.instances import Split
 from fedvi_common.arrays import Vector
-from fedvi_server.loop import solve
-from fedvi_server.result import Progress
-from fedvi_server.settings import Settings
+from fedvi_server.solver.loop import solve
+from fedvi_server.solver.result import Progress
+from fedvi_server.solver.settings import Settings
 
 _SLOW_METHODS = ("extragradient", "local-jacobian", "residual-qn")
 
@@ -82,7 +82,7 @@ def run(case: Case) -> Trace:
         )
         return spent or (reached and now.iteration >= case.least_iterations)
 
-    result = solve(case.split.build(), case.settings.model_copy(update={"tol": 0}), watch=finished)
+    result = solve(case.split.build(), replace(case.settings, tol=0), watch=finished)
     history = {name: np.array(column, dtype=np.float64) for name, column in result.history.items()}
     # Every node sends the same number of scalars, so those of pooled nodes follow by scaling.
     scalars = history["method_scalars"] / result.nodes * case.split.nodes

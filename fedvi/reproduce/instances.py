@@ -11,11 +11,11 @@ from fedvi.reproduce.pooled import PooledOperator
 from fedvi_common.data import Shard, split_shard
 from fedvi_common.operator import Operator
 from fedvi_common.problems.catalogue import shares
-from fedvi_common.problems.robust_logistic import RobustLogisticOperator
+from fedvi_common.problems.robust import RobustOperator
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem, Setup
-from fedvi_server.instance import Instance, assemble
-from fedvi_server.nodes import LocalNode, LocalPeer
+from fedvi_server.federation.instance import Instance, assemble
+from fedvi_server.federation.local import LocalNode, LocalPeer
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def generated(family: str, **params: float) -> Generated:
 def pooled(data: DataSet) -> Instance:
     """All the rows on one node."""
     whole = assemble(Site(data.read()), [], Problem())
-    operator = PooledOperator(cast(RobustLogisticOperator, whole.own))
+    operator = PooledOperator(cast(RobustOperator, whole.own))
     return replace(whole, nodes=[LocalNode(data.name, operator)], own=operator)
 
 

@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from fedvi import plots
+from fedvi.report import plots
 from fedvi.reproduce import paper
 from fedvi.reproduce.exhibits import Exhibit, Table
 from fedvi.reproduce.scale import FULL, QUICK, Scale
 from fedvi_common.errors import InputError
+from fedvi_common.files.atomic import write_files
 
 REPORT_FILE = "report.md"
 
@@ -59,8 +60,8 @@ def write(
                     exhibit.figure.suptitle("Quick run: not the paper's sizes", color="firebrick")
                 files[name] = plots.render(exhibit.figure, "png")
     # The report comes first, since it marks the folder as one that a later run may replace.
-    for name, data in {REPORT_FILE: ("\n\n".join(blocks) + "\n").encode(), **files}.items():
-        plots.write_whole(folder / name, data)
+    files = {REPORT_FILE: ("\n\n".join(blocks) + "\n").encode(), **files}
+    write_files({folder / name: data for name, data in files.items()})
 
 
 def _title(scale: Scale) -> str:

@@ -13,19 +13,20 @@ from scipy.sparse import block_diag, csr_array, hstack
 
 from fedvi_common.arrays import Matrix, Vector
 from fedvi_common.operator import LinearMap, Operator
-from fedvi_common.problems.robust_logistic import RobustLogisticOperator
+from fedvi_common.problems.robust import RobustOperator
 
 _PARTS = 4
 
 
 class PooledOperator(Operator):
-    def __init__(self, plain: RobustLogisticOperator) -> None:
+    def __init__(self, plain: RobustOperator) -> None:
         self.dimension = plain.dimension
-        self._plain, self._quick = plain, copy(plain)
-        choice, parts = factorise(plain.features)
-        if choice.nnz + parts.nnz < plain.features.nnz:
-            self._quick.features = _Factored(choice, parts)
-            self._quick.transposed = _Factored(parts.T, choice.T)
+        model = copy(plain.model)
+        choice, parts = factorise(model.matrix)
+        if choice.nnz + parts.nnz < model.matrix.nnz:
+            model.matrix = _Factored(choice, parts)
+            model.transposed = _Factored(parts.T, choice.T)
+        self._plain, self._quick = plain, RobustOperator(model, plain.gamma)
 
     def __call__(self, z: Vector) -> Vector:
         return self._quick(z)

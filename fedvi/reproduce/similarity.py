@@ -10,9 +10,9 @@ import numpy as np
 
 from fedvi.reproduce.instances import Split
 from fedvi_common.arrays import Matrix, Vector
-from fedvi_server.instance import Instance
-from fedvi_server.loop import solve
-from fedvi_server.settings import Settings
+from fedvi_server.federation.instance import Instance
+from fedvi_server.solver.loop import solve
+from fedvi_server.solver.settings import Settings
 
 _REFERENCE_TOL = 1e-9
 

@@ -13,7 +13,7 @@ from fedvi.reproduce.scale import Scale
 from fedvi.reproduce.similarity import Measured, measure
 from fedvi.reproduce.variants import EXTRAGRADIENT, FIXED, FIXED_QN, Variant
 from fedvi.reproduce.workers import Workers
-from fedvi_server.settings import Settings
+from fedvi_server.solver.settings import Settings
 
 I1_RHO = 1e-3  # also its L1
 I3_RHO = 0.5
@@ -88,4 +88,4 @@ class Study:
 
 
 def with_settings(case: Case, **changes: Any) -> Case:
-    return replace(case, settings=case.settings.model_copy(update=changes))
+    return replace(case, settings=replace(case.settings, **changes))

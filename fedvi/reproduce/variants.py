@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fedvi_server.settings import MethodName
-
 
 @dataclass(frozen=True)
 class Variant:
     label: str
-    method: MethodName
+    method: str
     colour: str
     dashed: bool = False  # close relatives share a colour
     level: Literal["directional", "fixed"] = "directional"

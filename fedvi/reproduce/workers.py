@@ -16,9 +16,10 @@ from typing import TypeVar
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from fedvi.display import console
-from fedvi.terminal import note
+from fedvi.report.display import console
+from fedvi.report.terminal import note
 from fedvi_common.errors import FedviError
+from fedvi_common.machine import usable_cores
 
 T = TypeVar("T")
 
@@ -45,8 +46,7 @@ class Workers:
 def started_workers() -> Iterator[Workers]:
     context = multiprocessing.get_context("spawn")
     lifeline, our_end = context.Pipe(duplex=False)
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    pool = ProcessPoolExecutor(min(cores, _MOST_PROCESSES), context, _begin, (lifeline,))
+    pool = ProcessPoolExecutor(min(usable_cores(), _MOST_PROCESSES), context, _begin, (lifeline,))
     # On the way out our end closes first, so the pool never waits for a job in progress.
     with pool, lifeline, our_end:
         yield Workers(pool)

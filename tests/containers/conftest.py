@@ -3,8 +3,9 @@ from contextlib import closing
 import docker
 import pytest
 
-from containers.stack import Stack, scratch_image
-from deploy.tools import ROOT, run
+from tests.support import ROOT
+from tests.support.stack import Stack, scratch_image
+from tests.support.tools import run
 
 
 def build_cache(engine):

@@ -1,7 +1,8 @@
 import pytest
 
-from containers.stack import MARKS, Stack, fedvi_json
-from deploy.tools import FEDVI, ROOT, run
+from tests.support import ROOT
+from tests.support.stack import MARKS, Stack, fedvi_json
+from tests.support.tools import FEDVI, run
 
 pytestmark = MARKS
 

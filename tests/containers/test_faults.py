@@ -5,9 +5,9 @@ from contextlib import contextmanager
 import grpc
 import pytest
 
-from containers.stack import MARKS, running
-from deploy.tools import eventually
 from fedvi_common.wire.stubs import server_pb2, server_pb2_grpc
+from tests.support.deployment import until
+from tests.support.stack import MARKS, running
 
 pytestmark = MARKS
 
@@ -53,7 +53,7 @@ def job(demo, server, undisturbed):
     """A job that is under way."""
     demo.wait_until_healthy()
     job = Job(demo, server)
-    eventually(lambda: job.rounds() >= ROUNDS // 10)
+    until(lambda: job.rounds() >= ROUNDS // 10)
     return job
 
 
@@ -112,7 +112,7 @@ def test_a_job_outlasts_a_fault_of_a_worker(fault, name, demo, job, undisturbed)
 
     earlier = complaints()
     with fault(demo, name):
-        eventually(lambda: complaints() > earlier, seconds=30)
+        until(lambda: complaints() > earlier, seconds=30)
         assert job.rounds() < ROUNDS
 
     result = job.result()
@@ -128,7 +128,7 @@ def test_sites_that_crash_come_back_by_themselves(demo, job, undisturbed):
         demo.container(name).exec_run(
             ["sh", "-c", "kill -KILL $(cut -d ' ' -f 1 /proc/1/task/1/children)"]
         )
-    eventually(lambda: all(demo.container(name).attrs["RestartCount"] for name in names))
+    until(lambda: all(demo.container(name).attrs["RestartCount"] for name in names))
     demo.wait_until_healthy()
     assert job.result()["solution"] == undisturbed["solution"]
 

@@ -1,11 +1,11 @@
 import grpc
 import numpy as np
 
-from containers.stack import MARKS, running
-from deploy.tools import eventually
 from fedvi_common.data import demo_shard
 from fedvi_common.problems.site import Site
 from fedvi_common.wire.stubs import worker_pb2, worker_pb2_grpc
+from tests.support.deployment import until
+from tests.support.stack import MARKS, running
 
 pytestmark = MARKS
 
@@ -26,7 +26,7 @@ def test_a_jacobian_above_4_mib_reaches_a_stock_client(engine, image, tmp_path):
         volumes=[f"{shard}:/shard:ro"],
         ports={7070: ("127.0.0.1", None)},
     ) as worker:
-        eventually(lambda: b'"serving"' in worker.logs())
+        until(lambda: b'"serving"' in worker.logs())
         port = worker.ports["7070/tcp"][0]["HostPort"]
         with grpc.insecure_channel(f"127.0.0.1:{port}") as channel:
             request = worker_pb2.JacobianRequest(point=point)

@@ -3,8 +3,8 @@ import os
 import numpy as np
 import pytest
 
-from containers.stack import MARKS, Stack, fedvi_json, scratch_image
-from deploy.tools import FEDVI, run
+from tests.support.stack import MARKS, Stack, fedvi_json, scratch_image
+from tests.support.tools import FEDVI, run
 
 pytestmark = MARKS
 

@@ -4,8 +4,10 @@ from contextlib import suppress
 import docker
 import pytest
 
-from containers.stack import MARKS, fedvi_json, unique_name
-from deploy.tools import FEDVI, ROOT, eventually, free_port, run
+from tests.support import ROOT
+from tests.support.deployment import until
+from tests.support.stack import MARKS, fedvi_json, unique_name
+from tests.support.tools import FEDVI, free_port, run
 
 pytestmark = MARKS
 
@@ -20,7 +22,7 @@ def node(engine):
     yield engine.nodes.get(node_id)
     engine.swarm.leave(force=True)
     if not had_bridge:
-        eventually(lambda: removed(engine.networks.list(names=["docker_gwbridge"])))
+        until(lambda: removed(engine.networks.list(names=["docker_gwbridge"])))
 
 
 @pytest.fixture
@@ -29,8 +31,8 @@ def stack(engine, node):
     yield name
     run("docker", "stack", "rm", name)
     ours = {"label": f"com.docker.stack.namespace={name}"}
-    eventually(lambda: not engine.containers.list(all=True, sparse=True, filters=ours))
-    eventually(lambda: removed(engine.volumes.list(filters=ours)))
+    until(lambda: not engine.containers.list(all=True, sparse=True, filters=ours))
+    until(lambda: removed(engine.volumes.list(filters=ours)))
 
 
 def removed(things):
@@ -51,7 +53,7 @@ def label(node, *shards):
         with suppress(docker.errors.APIError):
             return node.update(node.attrs["Spec"] | {"Labels": labels})
 
-    eventually(updated)
+    until(updated)
 
 
 def test_workers_wait_for_their_node_and_then_the_stack_solves(
@@ -72,9 +74,9 @@ def test_workers_wait_for_their_node_and_then_the_stack_solves(
     label(node, "shard-01", "shard-02")
     deploy = ["deploy", "--resolve-image=never", "-c", ROOT / "deploy/swarm.yml", stack]
     run("docker", "stack", *deploy, env=environment)
-    eventually(lambda: "scheduling constraints not satisfied" in statuses("worker-3"))
+    until(lambda: "scheduling constraints not satisfied" in statuses("worker-3"))
     label(node, "shard-01", "shard-02", "shard-03")
-    eventually(lambda: "'running'" in statuses("server"))
+    until(lambda: "'running'" in statuses("server"))
 
     result = fedvi_json("submit", "--watch", f"--server=127.0.0.1:{port}", "--tls", kits / "client")
     expected = fedvi_json("solve", *sorted(shards.glob("shard-*")), "--transport=inprocess")
@@ -84,4 +86,4 @@ def test_workers_wait_for_their_node_and_then_the_stack_solves(
     worker = {"label": f"com.docker.swarm.service.name={stack}_worker-2"}
     [stopped] = engine.containers.list(filters=worker)
     stopped.stop()  # it exits with 0, as at a reboot
-    eventually(lambda: engine.containers.list(filters=worker, sparse=True))
+    until(lambda: engine.containers.list(filters=worker, sparse=True))

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.deployment import Deployment
-from benchmarks.instances import federate
-from cli.commands import in_this_process
-from fedvi.runs import load_result
+from fedvi.runs.folder import load_result
 from fedvi_common.problems.spec import Problem
-from fedvi_server.checkpoint import Checkpoint
-from fedvi_server.loop import solve
-from fedvi_server.settings import Settings
+from fedvi_server.solver.checkpoint import Checkpoint
+from fedvi_server.solver.loop import solve
+from fedvi_server.solver.settings import Settings
+from tests.support.commands import in_this_process
+from tests.support.deployment import Deployment
+from tests.support.instances import federate
 
 RELEASED = Path(__file__).parent / "1"
 SHARDS = ["shard-01", "shard-02", "shard-03"]

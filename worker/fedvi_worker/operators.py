@@ -10,17 +10,10 @@ from fedvi_common.problems.site import Site
 from fedvi_common.wire.limits import PROTOCOL_VERSION
 from fedvi_common.wire.messages import setup_from_proto
 from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_worker.refusals import OtherVersion, UnknownDigest
 
 # Each may hold its own encoding of the shard.
 CAPACITY = 8
-
-
-class UnknownDigest(FedviError):
-    pass
-
-
-class OtherVersion(FedviError):
-    pass
 
 
 class Operators:

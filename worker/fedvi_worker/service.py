@@ -1,132 +1,68 @@
-"""The four RPCs of worker.proto."""
+"""The handler as the gRPC service of worker.proto."""
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import grpc
 
-from fedvi_common.arrays import Vector, as_array, as_vector
 from fedvi_common.errors import FedviError, InputError, ShardMismatch
-from fedvi_common.operator import MAX_JACOBIAN_DIMENSION, Operator
-from fedvi_common.problems.site import Site
 from fedvi_common.wire import limits
+from fedvi_common.wire.calls import CALLS, Call
 from fedvi_common.wire.gate import abort
-from fedvi_common.wire.messages import (
-    description_to_proto,
-    get_vector,
-    problem_from_proto,
-    put_vector,
-)
 from fedvi_common.wire.stubs import worker_pb2 as pb
-from fedvi_worker.operators import Operators, OtherVersion, UnknownDigest
+from fedvi_common.wire.stubs.worker_pb2_grpc import add_WorkerServicer_to_server
+from fedvi_worker import refusals
+from fedvi_worker.handler import Handler
 
 log = logging.getLogger(__name__)
 
 Code = grpc.StatusCode
 Context = grpc.ServicerContext
-Request = pb.OperatorRequest | pb.JVPRequest | pb.JacobianRequest
-
-
-class Loading(FedviError):
-    pass
-
-
-class OperatorFailed(FedviError):
-    pass
-
 
 _CODES: dict[type[BaseException], Code] = {
     InputError: Code.INVALID_ARGUMENT,
-    UnknownDigest: Code.FAILED_PRECONDITION,
     ShardMismatch: Code.NOT_FOUND,
-    OtherVersion: Code.UNIMPLEMENTED,
-    Loading: Code.UNAVAILABLE,
+    refusals.UnknownDigest: Code.FAILED_PRECONDITION,
+    refusals.OtherVersion: Code.UNIMPLEMENTED,
+    refusals.Loading: Code.UNAVAILABLE,
+    refusals.Forbidden: Code.PERMISSION_DENIED,
+    refusals.TooLarge: Code.OUT_OF_RANGE,
 }
 
 
-class WorkerService:
-    def __init__(self, *, jacobian: bool = True) -> None:
-        self._jacobian = jacobian
-        self._loaded: Operators | None = None
-
-    def hold(self, site: Site) -> None:
-        self._loaded = Operators(site)
-
-    def Describe(self, request: pb.DescribeRequest, context: Context) -> pb.DescribeResponse:
-        with _as_status(context):
-            problem = problem_from_proto(request.problem) if request.HasField("problem") else None
-            return description_to_proto(self._operators.site.describe(problem))
-
-    def Operator(self, request: pb.OperatorRequest, context: Context) -> pb.OperatorResponse:
-        with _as_status(context):
-            operator, digest, point = self._resolve(request)
-            values = _evaluate("value", point.shape, operator, point)
-        response = pb.OperatorResponse(setup_digest=digest)
-        put_vector(response, "values", values)
-        return response
-
-    def JVP(self, request: pb.JVPRequest, context: Context) -> pb.JVPResponse:
-        with _as_status(context):
-            operator, digest, point = self._resolve(request)
-            direction = as_vector(get_vector(request.direction), len(point), "direction")
-            values = _evaluate("JVP", point.shape, operator.jvp, point, direction)
-        response = pb.JVPResponse(setup_digest=digest)
-        put_vector(response, "values", values)
-        return response
-
-    def Jacobian(
-        self, request: pb.JacobianRequest, context: Context
-    ) -> Iterator[pb.JacobianResponse]:
-        d, instead = len(request.point), "choose a method that needs none, such as adaptive"
-        if not self._jacobian:
-            abort(
-                context, Code.PERMISSION_DENIED, f"its owner has switched Jacobian off; {instead}"
-            )
-        if d > MAX_JACOBIAN_DIMENSION:
-            refusal = f"a Jacobian is served up to dimension {MAX_JACOBIAN_DIMENSION}, not {d}"
-            abort(context, Code.OUT_OF_RANGE, f"{refusal}; {instead}")
-        with _as_status(context):
-            operator, digest, point = self._resolve(request)
-            matrix = _evaluate("Jacobian", (d, d), operator.jacobian, point)
-        rows = limits.JACOBIAN_BLOCK_BYTES // (8 * d)
-        with _time_limit(context):
-            for first in range(0, d, rows):
-                response = pb.JacobianResponse(setup_digest=digest)
-                put_vector(response, "values", matrix[first : first + rows])
-                yield response
-
-    @property
-    def _operators(self) -> Operators:
-        if self._loaded is None:
-            raise Loading("it is still loading its shard")
-        return self._loaded
-
-    def _resolve(self, request: Request) -> "Resolved":
-        """The operator that a request means, the digest to answer with, and the point."""
-        digest = b""
-        if request.HasField("setup"):
-            operator, digest = self._operators.from_setup(request.setup)
-        elif request.setup_digest:
-            operator = self._operators.from_digest(request.setup_digest)
-        else:
-            operator = self._operators.own()
-        return operator, digest, as_vector(get_vector(request.point), operator.dimension, "point")
+def add_service(handler: Handler, server: grpc.Server) -> None:
+    """An RPC that the proto has and the table of calls lacks is an error here, at the start."""
+    methods = {
+        call.rpc: partial(_stream if call.streamed else _unary, handler, call)
+        for call in CALLS.values()
+    }
+    servicer = SimpleNamespace(Describe=partial(_describe, handler), **methods)
+    add_WorkerServicer_to_server(servicer, server)
 
 
-Resolved = tuple[Operator, bytes, Vector]
+def _describe(
+    handler: Handler, request: pb.DescribeRequest, context: Context
+) -> pb.DescribeResponse:
+    with _as_status(context):
+        return handler.describe(request)
 
 
-def _evaluate(
-    what: str, shape: tuple[int, ...], function: Callable[..., Any], *vectors: Vector
-) -> Vector:
-    """The request is sound by now, so whatever goes wrong is the operator's doing."""
-    try:
-        return as_array(function(*vectors), shape, f"the operator's {what}")
-    except FedviError as error:
-        raise OperatorFailed(str(error)) from error
+def _unary(handler: Handler, call: Call, request: Any, context: Context) -> Any:
+    with _as_status(context):
+        (response,) = handler.answer(call, request)
+    return response
+
+
+def _stream(handler: Handler, call: Call, request: Any, context: Context) -> Iterator[Any]:
+    with _as_status(context):
+        responses = handler.answer(call, request)
+    with _time_limit(context):
+        yield from responses
 
 
 @contextmanager

@@ -9,9 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fedvi_common.arrays import Vector
-
-Indices = NDArray[np.intp]
+from fedvi_common.arrays import Indices, Mask, Vector
 
 MISSING = ""  # the value of a missing cell
 
@@ -27,7 +25,7 @@ class Column:
         return cls(numbers + 0.0, np.full(len(numbers), -1, np.int32))  # -0.0 becomes 0.0
 
     @property
-    def missing(self) -> NDArray[np.bool_]:
+    def missing(self) -> Mask:
         return np.isnan(self.numbers) & (self.codes < 0)
 
     def take(self, rows: Indices) -> "Column":

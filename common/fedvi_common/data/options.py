@@ -1,46 +1,67 @@
 """The user's choices about how rows become features and labels."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
 
-from fedvi_common.data.plain import Json, from_plain, to_plain
 from fedvi_common.errors import InputError
+from fedvi_common.options import Option, Options
+from fedvi_common.records import Json, from_plain, to_plain
 
+# A stored job is known by a digest of its options' JSON, in which the first release wrote these
+# even at their defaults. Any other is written only when chosen, so older workers never meet it.
+_ALWAYS_WRITTEN = ("ignore", "categorical", "positive", "intercept")
 
-def _option(default: Any, metavar: str | None, text: str) -> Any:
-    return field(default=default, metadata={"metavar": metavar, "help": text})
+Header = Annotated[
+    bool | None, Option("Whether a table has column names; else detected.", request="none")
+]
+Decimal = Annotated[
+    str | None, Option("A table's decimal mark, '.' or ','; else detected.", "MARK", request="none")
+]
+Encoding = Annotated[
+    str | None,
+    Option("The code page of tables that are not Unicode, such as cp1252.", "NAME", request="none"),
+]
 
 
 @dataclass(frozen=True)
-class DataOptions:
+class DataOptions(Options):
     """Each field is JSON data, and its default means "not chosen"."""
 
-    label: str | None = _option(
-        None, "COLUMN", "A table's label column, by name or number; else the last."
-    )
-    ignore: tuple[str, ...] = _option((), "COLUMN,...", "Columns to leave out, by name or number.")
-    categorical: tuple[str, ...] = _option(
-        (), "COLUMN,...", "Columns whose numbers name categories."
-    )
-    positive: tuple[str, ...] = _option(
-        (), "LABEL,...", "Labels of the positive class; else the larger of two."
-    )
-    group: str | None = _option(
-        None, "GROUP", "Groups of worst-group: site (default), class or a column."
-    )
-    intercept: bool = _option(False, None, "Add a constant feature.")
-    missing: tuple[str, ...] = _option(
-        (), "CODE,...", "More spellings of a missing value: 999, or age=999 for one column."
-    )
-    drop_unlabelled: bool = _option(False, None, "Leave out the rows that have no label.")
-    # These three describe a file. They count where it is read, and never in a request.
-    header: bool | None = _option(None, None, "Whether a table has column names; else detected.")
-    decimal: str | None = _option(
-        None, "MARK", "A table's decimal mark, '.' or ','; else detected."
-    )
-    encoding: str | None = _option(
-        None, "NAME", "The code page of tables that are not Unicode: cp1252..."
-    )
+    label: Annotated[
+        str | None, Option("A table's label column, by name or number; else the last.", "COLUMN")
+    ] = None
+    ignore: Annotated[
+        tuple[str, ...],
+        Option(
+            "Columns to leave out, by name or number.", "COLUMN,...", commas=True, request="adds"
+        ),
+    ] = ()
+    categorical: Annotated[
+        tuple[str, ...],
+        Option("Columns whose numbers name categories.", "COLUMN,...", commas=True, request="adds"),
+    ] = ()
+    positive: Annotated[
+        tuple[str, ...],
+        Option("Labels of the positive class; else the larger of two.", "LABEL,...", commas=True),
+    ] = ()
+    group: Annotated[
+        str | None, Option("Groups of worst-group: site (default), class or a column.", "GROUP")
+    ] = None
+    intercept: Annotated[bool, Option("Add a constant feature.")] = False
+    missing: Annotated[
+        tuple[str, ...],
+        Option(
+            "More spellings of a missing value: 999, or age=999 for one column.",
+            "CODE,...",
+            commas=True,
+            request="adds",
+        ),
+    ] = ()
+    drop_unlabelled: Annotated[bool, Option("Leave out the rows that have no label.")] = False
+    # These three describe a file, so they count only where it is read.
+    header: Header = None
+    decimal: Decimal = None
+    encoding: Encoding = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -55,23 +76,19 @@ class DataOptions:
                 ) from None
 
     def overlay(self, request: "DataOptions") -> Self:
-        """These are a shard owner's options. A request may choose again, but not undo `ignore`."""
-        return replace(
-            self,
-            label=request.label or self.label,
-            ignore=tuple(dict.fromkeys(self.ignore + request.ignore)),
-            categorical=tuple(dict.fromkeys(self.categorical + request.categorical)),
-            positive=request.positive or self.positive,
-            group=request.group or self.group,
-            intercept=request.intercept or self.intercept,
-            missing=tuple(dict.fromkeys(self.missing + request.missing)),
-            drop_unlabelled=request.drop_unlabelled or self.drop_unlabelled,
-        )
+        """These are a shard owner's options. Each declares what a request may do to it."""
+        changes: Json = {}
+        for name, value in request.chosen().items():
+            rule = self.declared()[name].option.request
+            if rule == "adds":
+                changes[name] = tuple(dict.fromkeys(getattr(self, name) + value))
+            elif rule == "chooses" and value != "":
+                changes[name] = value
+        return replace(self, **changes)
 
     def to_json(self) -> Json:
-        # Workers of the first release refuse a key that they do not know, whatever its value.
-        unused = {name for name in ("missing", "drop_unlabelled") if not getattr(self, name)}
-        return {name: value for name, value in to_plain(self).items() if name not in unused}
+        written = {*_ALWAYS_WRITTEN, *self.chosen()}
+        return to_plain({name: value for name, value in vars(self).items() if name in written})
 
     @classmethod
     def from_json(cls, data: Json) -> Self:

@@ -1,15 +1,17 @@
-"""What the federation has agreed: how any site's row becomes features, a class and a group."""
+"""What the federation has agreed: how any site's row becomes features, a target and a group."""
 
 from dataclasses import dataclass
 from typing import Self
 
 from fedvi_common.data.limits import MAX_CATEGORIES, MAX_COLUMNS, MAX_FEATURES
-from fedvi_common.data.plain import Json, check_format, from_plain, to_plain
 from fedvi_common.errors import InputError
+from fedvi_common.files.formats import check_format, format_of
+from fedvi_common.records import Json, from_plain, to_plain
 
 SCHEMA_FORMAT = 1
 
 BY_SITE, BY_CLASS, BY_COLUMN = "site", "class", "column"
+NO_GROUP = "(missing)"
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class TableSchema:
 
 @dataclass(frozen=True)
 class Schema:
-    negative: tuple[str, ...]  # the labels of each class
+    negative: tuple[str, ...]  # the labels of each class; none where labels are numbers
     positive: tuple[str, ...]
     intercept: bool = False  # a constant last feature
     first_index: int = 1  # LIBSVM: the features are these indices, in order
@@ -80,6 +82,10 @@ class Schema:
         return self.indices + sum(len(column.features) for column in columns) + self.intercept
 
     @property
+    def has_classes(self) -> bool:
+        return bool(self.negative or self.positive)
+
+    @property
     def class_names(self) -> tuple[str, str]:
         """Of the negative and the positive class."""
         return _class_name(self.negative), _class_name(self.positive)
@@ -89,7 +95,7 @@ class Schema:
 
     @classmethod
     def from_json(cls, data: Json) -> Self:
-        check_format(data, SCHEMA_FORMAT, "the schema")
+        check_format(format_of(data), SCHEMA_FORMAT, "the schema")
         return from_plain(cls, data, "the schema")
 
 

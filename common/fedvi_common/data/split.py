@@ -3,14 +3,17 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from fedvi_common.arrays import Vector, norm
+from fedvi_common.arrays import Indices, Vector, norm
 from fedvi_common.data.agreement import agree
-from fedvi_common.data.column import Indices
+from fedvi_common.data.agreement.summarise import summarise
+from fedvi_common.data.design import build_design, scale_to_unit_rows
 from fedvi_common.data.options import NO_OPTIONS, DataOptions
+from fedvi_common.data.selection import select
 from fedvi_common.data.shard import Shard
 from fedvi_common.errors import InputError
 
 POWER_STEPS = 500
+_SETTLED = 1e-9  # the change of a unit direction at which the power iteration stops
 
 
 def split_shard(
@@ -19,9 +22,11 @@ def split_shard(
     heterogeneity: float = 0.0,
     seed: int = 0,
     options: DataOptions = NO_OPTIONS,
+    *,
+    classes: bool = True,
 ) -> list[Shard]:
     """Every row goes to one node. Sizes differ by at most one row, within each class too."""
-    used = shard.prepared(options)
+    used = select(shard, options)
     if not 1 <= nodes <= used.rows:
         raise InputError(
             f"{shard.name} has {used.rows} rows, so it cannot be split among {nodes} nodes; "
@@ -31,18 +36,23 @@ def split_shard(
         raise InputError(f"--heterogeneity must be from 0 to 1, not {heterogeneity}")
     if seed < 0:
         raise InputError(f"--seed must be at least 0, not {seed}")
-    data = used.encode(agree({shard.name: shard.summary(options)}, options))
+    schema = agree(
+        {shard.name: summarise(shard, options, classes=classes)}, options, classes=classes
+    )
+    design = build_design(used, schema)
+    scale_to_unit_rows(design.matrix)
+    strata = design.targets if classes else np.zeros(used.rows)
     random = np.random.default_rng(seed)
     # Rows without a label go round, to be dropped and counted at the nodes.
     owner, dealt = np.arange(shard.rows) % nodes, 0
     positions = np.flatnonzero(np.isin(shard.lines, used.lines))
-    for sign in (-1, 1):
-        rows = np.flatnonzero(data.labels == sign)
+    for stratum in np.unique(strata):
+        rows = np.flatnonzero(strata == stratum)
         # The second class is dealt on from the node where the first stopped.
         sizes = np.bincount((dealt + np.arange(len(rows))) % nodes, minlength=nodes)
         dealt += len(rows)
         if heterogeneity > 0:
-            rows = rows[np.argsort(_principal_scores(data.features[rows]), kind="stable")]
+            rows = rows[np.argsort(_principal_scores(design.matrix[rows]), kind="stable")]
         owner[positions[rows]] = _owners(sizes, heterogeneity, random)
     pieces = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
     return [shard.take(rows, f"{shard.name} ({n}/{nodes})") for n, rows in enumerate(pieces, 1)]
@@ -69,7 +79,7 @@ def _principal_scores(features: csr_array) -> Vector:
         scores = features @ direction
         image = transposed @ (scores - scores.mean())
         length = norm(image)
-        if length == 0 or norm(image / length - direction) < 1e-9:
+        if length == 0 or norm(image / length - direction) < _SETTLED:
             break
         direction = image / length
     return scores

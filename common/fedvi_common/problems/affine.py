@@ -14,7 +14,8 @@ from fedvi_common.arrays import Matrix, Vector, as_array, as_vector
 from fedvi_common.errors import InputError
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.problems.family import Family, same_dimension
-from fedvi_common.problems.spec import Description, Json, Setup
+from fedvi_common.problems.spec import Description, Setup
+from fedvi_common.records import Json
 from fedvi_common.sets import ConvexSet, from_spec
 from fedvi_common.sets.base import checked_dimension
 

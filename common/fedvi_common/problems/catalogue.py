@@ -3,21 +3,22 @@
 from typing import Any
 
 from fedvi_common.errors import InputError
+from fedvi_common.losses import LOSSES
 from fedvi_common.problems.affine import Affine
-from fedvi_common.problems.controlled_similarity import ControlledSimilarity
-from fedvi_common.problems.cubic_bilinear import CubicBilinear
 from fedvi_common.problems.factory import Factory
 from fedvi_common.problems.family import Family
-from fedvi_common.problems.generated import GeneratedFamily, shares
-from fedvi_common.problems.robust_logistic import RobustLogistic
+from fedvi_common.problems.robust import Robust
 from fedvi_common.problems.rows import RowFamily
 from fedvi_common.problems.spec import Problem
+from fedvi_common.problems.synthetic.base import GeneratedFamily, shares
+from fedvi_common.problems.synthetic.controlled_similarity import ControlledSimilarity
+from fedvi_common.problems.synthetic.cubic_bilinear import CubicBilinear
 from fedvi_common.problems.worst_group import WorstGroup
 
 __all__ = ["FAMILIES", "family_of", "is_generated", "shares", "takes_rows"]
 
 FAMILIES: dict[str, type[Family[Any]]] = {
-    "robust-logistic": RobustLogistic,
+    **{f"robust-{loss}": Robust for loss in LOSSES},
     "worst-group": WorstGroup,
     "affine": Affine,
     "cubic-bilinear": CubicBilinear,

@@ -18,7 +18,8 @@ from fedvi_common.errors import InputError, NodeError
 from fedvi_common.functions import UserOperator
 from fedvi_common.operator import Operator
 from fedvi_common.problems.family import Family, same_dimension
-from fedvi_common.problems.spec import Description, Json, Setup
+from fedvi_common.problems.spec import Description, Setup
+from fedvi_common.records import Json
 from fedvi_common.sets import ConvexSet, as_set, from_spec
 from fedvi_common.sets.base import checked_dimension
 

@@ -10,7 +10,8 @@ import numpy as np
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError
 from fedvi_common.operator import Operator
-from fedvi_common.problems.spec import Description, Json, Problem, Setup
+from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.records import Json
 from fedvi_common.sets import ConvexSet
 
 Content = TypeVar("Content")
@@ -80,6 +81,10 @@ class Family(ABC, Generic[Content]):
     ) -> list[str]:
         """Where the problem, though solved, gives a poor model."""
         return []
+
+    def model(self, agreement: Json, solution: Vector) -> Json | None:
+        """What model.json holds, if this family trains a model."""
+        return None
 
     def check_params(self) -> None:
         for name in self.problem.params:

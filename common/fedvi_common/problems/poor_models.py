@@ -1,13 +1,12 @@
 """Where the paper's settings, which `solve` keeps as its defaults, make a poor classifier."""
 
 import math
-
-import numpy as np
+from collections.abc import Callable
 
 from fedvi_common.arrays import Vector, norm
-from fedvi_common.data import Schema, Shard
+from fedvi_common.data import Schema
 from fedvi_common.data.schema import BY_CLASS
-from fedvi_common.problems.spec import Json
+from fedvi_common.records import Json
 
 # A row has length 1, so its score is at most the radius. From here, probabilities reach 5 and 95%.
 _AMPLE_RADIUS = 3
@@ -26,8 +25,13 @@ def radius_warning(radius: float, weights: Vector) -> str | None:
     )
 
 
-def intercept_warning(own: Shard, schema: Schema, overview: Json, weights: Vector) -> str | None:
-    """Categories can stand in for an intercept. The server's own rows show whether they do."""
+def intercept_warning(
+    schema: Schema, overview: Json, own_rows: Callable[[], tuple[float, float]]
+) -> str | None:
+    """Categories can stand in for an intercept. The server's own rows show whether they do.
+
+    `own_rows` gives their mean probability, and the share of them that is positive.
+    """
     if schema.intercept or schema.group_by == BY_CLASS:  # that weighs the classes alike anyway
         return None
     sites = overview["sites"]
@@ -36,9 +40,8 @@ def intercept_warning(own: Shard, schema: Schema, overview: Json, weights: Vecto
         # Centred columns give a mean probability of about a half, and one gives only two values.
         poor = abs(positive - 0.5) > _MISCALIBRATED or schema.width == 1
     else:
-        data = own.encode(schema)
-        predicted = np.mean(np.tanh(data.features @ weights / 2) + 1) / 2
-        misses = predicted - positive, predicted - np.mean(data.labels > 0)
+        predicted, own_positive = own_rows()
+        misses = predicted - positive, predicted - own_positive
         poor = min(misses) > _MISCALIBRATED or max(misses) < -_MISCALIBRATED
     if not poor:
         return None

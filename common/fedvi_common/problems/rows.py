@@ -1,29 +1,58 @@
 """What the families that learn from labelled rows have in common."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array
 
-from fedvi_common.arrays import Matrix, Vector
-from fedvi_common.data import DataOptions, Dataset, Schema, Shard, agree, read_shard, review
-from fedvi_common.data.own_faults import bad_cells, unmatched_ignores
-from fedvi_common.data.plain import from_plain, to_plain
-from fedvi_common.data.summary import Summaries, Summary, read_summaries
-from fedvi_common.errors import InputError
+from fedvi_common.arrays import Indices, Vector
+from fedvi_common.data import (
+    DataOptions,
+    Schema,
+    Shard,
+    agree,
+    build_design,
+    read_shard,
+    select,
+    split_shard,
+    summarise,
+)
+from fedvi_common.data.agreement import review
+from fedvi_common.data.agreement.own_faults import bad_cells, unmatched_ignores
+from fedvi_common.data.agreement.summary import Summaries, Summary, read_summaries
+from fedvi_common.data.design import design_matrix, scale_to_unit_rows
+from fedvi_common.errors import BadCell, InputError
+from fedvi_common.losses import LOSSES, Loss
 from fedvi_common.problems.family import Family, OwnFaults
+from fedvi_common.problems.linear_model import LinearModel
+from fedvi_common.problems.model import Model
 from fedvi_common.problems.poor_models import intercept_warning, radius_warning
-from fedvi_common.problems.spec import Description, Json, Setup
+from fedvi_common.problems.spec import Description, Setup
+from fedvi_common.records import Json, from_plain, to_plain
 
 
 class RowFamily(Family[Shard]):
-    takes_set: ClassVar[bool] = False
+    """The solution starts with the weights of a linear model."""
+
+    takes_set = False
+    unit_rows: ClassVar[bool] = False  # whether each row is scaled to length 1, as in the paper
+
+    @property
+    @abstractmethod
+    def loss_name(self) -> str: ...
+
+    @property
+    def loss(self) -> Loss:
+        return LOSSES[self.loss_name]
 
     @property
     def options(self) -> DataOptions:
         return self.problem.data
+
+    # On each node.
 
     def load(self, shard: str) -> Shard:
         return read_shard(shard, self.options)
@@ -32,32 +61,51 @@ class RowFamily(Family[Shard]):
         return content.identity
 
     def describe(self, content: Shard) -> Description:
-        summary = content.summary(self.options)
+        summary = self._summary(content)
         try:
-            alone = {"schema": agree({content.name: summary}, self.options, alone=True).to_json()}
+            alone = self._agreement({content.name: summary}, alone=True)
             dimension = self.domain(content, alone).dimension
         except InputError:
             dimension = 0  # the shard makes no problem by itself, but may with the others
-        return Description(content.identity, summary["rows"], dimension, self.problem.name, summary)
+        return Description(
+            content.identity, summary.rows, dimension, self.problem.name, to_plain(summary)
+        )
 
     def own_faults(self, content: Shard) -> OwnFaults:
         warnings = unmatched_ignores(content, self.options.ignore)
         try:
-            summary = from_plain(Summary, content.summary(self.options), "the summary")
+            return OwnFaults(bad_cells(content.name, self._summary(content)), warnings)
         except InputError as error:  # a request's options may settle it
             return OwnFaults(warnings=[*warnings, str(error)])
-        return OwnFaults(bad_cells(content.name, summary), warnings)
 
     def discreet(self, description: Description) -> Description:
         summary = from_plain(Summary, description.summary, "the summary")
         return replace(description, summary=to_plain(summary.discreet()))
 
+    def linear_model(self, content: Shard, setup: Setup) -> tuple[LinearModel, Indices | None]:
+        """With each row's group, if the schema has groups."""
+        shard = select(content, self.options)
+        design = build_design(shard, self.schema(setup.agreement), setup.node)
+        if (invalid := ~self.loss.is_valid(design.targets)).any():
+            fault = f"labels must be {self.loss.valid_targets}"
+            raise BadCell(f"{shard.place(invalid)}: {fault}", fault)
+        return LinearModel(self._scaled(design.matrix), design.targets, self.loss), design.groups
+
+    def features(self, shard: Shard, schema: Schema) -> csr_array:
+        """The rows as the model's weights apply to them."""
+        return self._scaled(design_matrix(shard, schema))
+
+    def split(self, content: Shard, nodes: int, heterogeneity: float, seed: int) -> list[Shard]:
+        classes = self.loss.classifies
+        return split_shard(content, nodes, heterogeneity, seed, self.options, classes=classes)
+
+    # On the server.
+
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
-        summaries = {name: description.summary for name, description in descriptions.items()}
-        return {"schema": agree(summaries, self.options).to_json()}
+        return self._agreement(_summaries(descriptions))
 
     def alone(self, name: str, description: Description) -> Json:
-        return {"schema": agree({name: description.summary}, self.options, alone=True).to_json()}
+        return self._agreement(_summaries({name: description}), alone=True)
 
     def overview(self, descriptions: Mapping[str, Description], agreement: Json) -> Json:
         return review.overview(_summaries(descriptions), self.schema(agreement))
@@ -69,43 +117,49 @@ class RowFamily(Family[Shard]):
         self, content: Shard, agreement: Json, overview: Json, solution: Vector
     ) -> list[str]:
         schema = self.schema(agreement)
-        weights, shard = solution[: schema.width], content.prepared(self.options)
+        if not (self.unit_rows and self.loss.classifies):
+            return []
+        weights = solution[: schema.width]
+
+        def own_rows() -> tuple[float, float]:
+            model, _ = self.linear_model(content, Setup(self.problem, agreement, 0, ""))
+            return float(self.loss.mean(model.scores(weights)).mean()), float(
+                np.mean(model.targets > 0)
+            )
+
         found = (
             radius_warning(self.number("radius"), weights),
-            intercept_warning(shard, schema, overview, weights),
+            intercept_warning(schema, overview, own_rows),
         )
         return [warning for warning in found if warning]
+
+    def model(self, agreement: Json, solution: Vector) -> Json:
+        schema, given = self.schema(agreement), self.problem.params
+        known = [
+            name for name, value in self.defaults.items() if value is not None or name in given
+        ]
+        return Model(
+            problem=self.problem.name,
+            params={name: self.number(name) for name in known},
+            schema=schema,
+            weights=tuple(solution[: schema.width].tolist()),
+        ).to_json()
 
     def schema(self, agreement: Json) -> Schema:
         return Schema.from_json(agreement.get("schema", {}))
 
-    def dataset(self, content: Shard, setup: Setup) -> Dataset:
-        return content.prepared(self.options).encode(self.schema(setup.agreement), setup.node)
+    def _summary(self, content: Shard) -> Summary:
+        return summarise(content, self.options, classes=self.loss.classifies)
+
+    def _agreement(self, sites: Summaries, alone: bool = False) -> Json:
+        schema = agree(sites, self.options, classes=self.loss.classifies, alone=alone)
+        return {"schema": schema.to_json()}
+
+    def _scaled(self, matrix: csr_array) -> csr_array:
+        if self.unit_rows:
+            scale_to_unit_rows(matrix)
+        return matrix
 
 
 def _summaries(descriptions: Mapping[str, Description]) -> Summaries:
     return read_summaries({name: description.summary for name, description in descriptions.items()})
-
-
-def slopes(scores: Vector, labels: Vector) -> Vector:
-    """The logistic loss's derivative in each row's score. `tanh` is quick and cannot overflow."""
-    values = np.tanh(scores / 2)
-    values -= labels
-    values *= 0.5
-    return values
-
-
-def curvatures(scores: Vector) -> Vector:
-    decay = np.exp(-np.abs(scores))
-    return decay / (1 + decay) ** 2
-
-
-def weighted_gram(features: scipy.sparse.csr_array, weights: Vector) -> Matrix:
-    """A' diag(weights) A, for weights >= 0."""
-    scaled = features.copy()
-    scaled.data *= np.repeat(np.sqrt(weights), np.diff(features.indptr))
-    rows, width = features.shape
-    if features.nnz < 0.05 * rows * width:
-        return (scaled.T @ scaled).toarray()
-    dense = scaled.toarray()  # at most 20 times the nonzeros, and far quicker
-    return dense.T @ dense

@@ -5,11 +5,9 @@ summaries into one agreement and sends each node its `Setup`. All three are plai
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from fedvi_common.data.options import DataOptions
-
-Json = dict[str, Any]
+from fedvi_common.records import Json
 
 DEFAULT_PROBLEM = "robust-logistic"
 

@@ -10,62 +10,65 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse
 
-from fedvi_common.arrays import Matrix, Vector
-from fedvi_common.data import DataOptions, Dataset, Shard
+from fedvi_common.arrays import Indices, Matrix, Vector
+from fedvi_common.data import DataOptions, Shard
 from fedvi_common.errors import InputError
 from fedvi_common.operator import LinearMap, Operator
-from fedvi_common.problems.rows import RowFamily, curvatures, slopes, weighted_gram
-from fedvi_common.problems.spec import Json, Setup
+from fedvi_common.problems.linear_model import LinearModel
+from fedvi_common.problems.rows import RowFamily
+from fedvi_common.problems.spec import Setup
+from fedvi_common.records import Json
 from fedvi_common.sets import Ball, ConvexSet, Product, Simplex
 
 
 class WorstGroupOperator(Operator):
-    def __init__(self, dataset: Dataset, group_sizes: Vector) -> None:
-        if dataset.groups is None:
-            raise InputError("worst-group needs groups: give --group")
-        self.features = dataset.features
-        self.transposed = dataset.features.T
-        self.labels = dataset.labels
-        rows, self.width = dataset.features.shape
-        self.dimension = self.width + len(group_sizes)
+    def __init__(self, model: LinearModel, groups: Indices, group_sizes: Vector) -> None:
+        self.model = model
+        self.dimension = model.width + len(group_sizes)
         # Nodes are weighted by their rows. These shares turn that sum into the groups' means.
-        shares = group_sizes.sum() / (rows * group_sizes[dataset.groups])
-        self.spread = scipy.sparse.csr_array(
-            (shares, dataset.groups, np.arange(rows + 1)), shape=(rows, len(group_sizes))
+        shares = group_sizes.sum() / (model.rows * group_sizes[groups])
+        self.membership = scipy.sparse.csr_array(
+            (shares, groups, np.arange(model.rows + 1)), shape=(model.rows, len(group_sizes))
         )
-        self.gather = self.spread.T
+        self.group_means = self.membership.T
 
     def __call__(self, z: Vector) -> Vector:
-        scores, weights = self._rows(z)
-        gradient = self.transposed @ (weights * slopes(scores, self.labels))
-        return np.concatenate((gradient, -(self.gather @ np.logaddexp(0, -self.labels * scores))))
+        model, (scores, weights) = self.model, self._rows(z)
+        gradient = model.row_sum(weights * model.slopes(scores))
+        return np.concatenate((gradient, -(self.group_means @ model.values(scores))))
 
     def derivative(self, z: Vector) -> LinearMap:
-        scores, weights = self._rows(z)
-        slope, curvature = slopes(scores, self.labels), weights * curvatures(scores)
+        model, (scores, weights) = self.model, self._rows(z)
+        slopes, curvatures = model.slopes(scores), weights * model.curvatures(scores)
 
         def times(s: Vector) -> Vector:
             dscores, dweights = self._rows(s)
-            in_w = self.transposed @ (curvature * dscores + slope * dweights)
-            return np.concatenate((in_w, -(self.gather @ (slope * dscores))))
+            in_w = model.row_sum(curvatures * dscores + slopes * dweights)
+            return np.concatenate((in_w, -(self.group_means @ (slopes * dscores))))
 
         return times
 
     def jacobian(self, z: Vector) -> Matrix:
-        scores, weights = self._rows(z)
+        model, (scores, weights) = self.model, self._rows(z)
         if weights.min() < 0:  # outside the set, where the Gram matrix has no square root
             return super().jacobian(z)
-        in_w = weighted_gram(self.features, weights * curvatures(scores))
-        mixed = (self.transposed @ (self.spread * slopes(scores, self.labels)[:, None])).toarray()
+        in_w = model.gram(weights * model.curvatures(scores))
+        mixed = model.row_sums(self.membership * model.slopes(scores)[:, None])
         return np.block([[in_w, mixed], [-mixed.T, np.zeros((mixed.shape[1],) * 2)]])
 
     def _rows(self, z: Vector) -> tuple[Vector, Vector]:
         """Each row's score and weight. Both are linear in z."""
-        return self.features @ z[: self.width], self.spread @ z[self.width :]
+        width = self.model.width
+        return self.model.scores(z[:width]), self.membership @ z[width:]
 
 
 class WorstGroup(RowFamily):
     defaults: ClassVar[Mapping[str, float | None]] = {"radius": 10.0}
+    unit_rows = True
+
+    @property
+    def loss_name(self) -> str:
+        return "logistic"
 
     @property
     def options(self) -> DataOptions:
@@ -73,7 +76,10 @@ class WorstGroup(RowFamily):
 
     def operator(self, content: Shard, setup: Setup) -> Operator:
         sizes = np.array(self.schema(setup.agreement).group_sizes, dtype=np.float64)
-        return WorstGroupOperator(self.dataset(content, setup), sizes)
+        model, groups = self.linear_model(content, setup)
+        if groups is None:
+            raise InputError("worst-group needs groups: give --group")
+        return WorstGroupOperator(model, groups, sizes)
 
     def domain(self, content: Shard, agreement: Json) -> ConvexSet:
         schema = self.schema(agreement)

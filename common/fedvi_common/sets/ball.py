@@ -3,11 +3,15 @@
 import numpy as np
 
 from fedvi_common.arrays import Vector, norm
-from fedvi_common.sets.base import ConvexSet, checked_dimension, checked_size
+from fedvi_common.sets.base import ConvexSet, Sphere, checked_dimension, checked_size
+from fedvi_common.sets.smoothing import ProjectionDerivative, Smoothed, smoothed_plus
 
 
 class Ball(ConvexSet):
     """The points with |z| <= radius."""
+
+    spec_keys = ("radius",)
+    has_smoothing = True
 
     def __init__(self, dimension: int, radius: float = 1.0) -> None:
         self.dimension = checked_dimension(dimension)
@@ -21,6 +25,24 @@ class Ball(ConvexSet):
 
     def support(self, direction: Vector) -> float:
         return self.radius * norm(np.asarray(direction))
+
+    @property
+    def spheres(self) -> list[Sphere]:
+        return [Sphere(slice(0, self.dimension), self.radius)]
+
+    def smoothed(self, u: Vector, mu: float) -> Smoothed:
+        """u times radius / max(|u|, radius), with the maximum smoothed."""
+        if self.radius == 0:
+            zero = np.zeros_like(u)
+            return Smoothed(zero, ProjectionDerivative.of_one_block(zero, zero))
+        length = norm(u)
+        excess, slope = smoothed_plus(np.array(length - self.radius), mu)
+        divisor = max(length, self.radius) + excess
+        shrink = self.radius / divisor
+        normal = u * np.sqrt(shrink * slope / (divisor * length)) if length else u
+        return Smoothed(
+            shrink * u, ProjectionDerivative.of_one_block(np.full_like(u, shrink), normal)
+        )
 
     def __repr__(self) -> str:
         return f"Ball({self.dimension}, {self.radius})"

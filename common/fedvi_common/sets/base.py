@@ -3,19 +3,39 @@
 import math
 from abc import ABC, abstractmethod
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from fedvi_common.arrays import Vector, norm
+from fedvi_common.arrays import EPSILON, Vector, norm
 from fedvi_common.errors import InputError
+from fedvi_common.operator import LinearMap
+from fedvi_common.sets.smoothing import Smoothed
 
 MAX_DIMENSION = 100_000_000
 
 
+class Sphere(NamedTuple):
+    """The constraint |z[block]| <= radius."""
+
+    block: slice
+    radius: float
+
+
 class ConvexSet(ABC):
+    """A set must project. Whatever else it declares, the solver makes use of."""
+
     dimension: int
     diameter: float  # infinite if the set is unbounded, or is not known to be bounded
+
+    spec_keys: ClassVar[tuple[str, ...]] = ()  # of its table in a config, beside `dimension`
+    has_smoothing: bool = False  # whether it has `smoothed`, with which Newton's method applies
+
+    @classmethod
+    def from_spec(cls, dimension: int, **values: Any) -> Self:
+        """`values` are those of `spec_keys` that the table has."""
+        constructor: Any = cls
+        return constructor(dimension, **values)
 
     @abstractmethod
     def project(self, z: Vector) -> Vector:
@@ -28,6 +48,16 @@ class ConvexSet(ABC):
     @property
     def bounded(self) -> bool:
         return math.isfinite(self.diameter)
+
+    @property
+    def blocks(self) -> "list[tuple[slice, ConvexSet]]":
+        """The factors of a product, with their coordinates. Any other set is its one factor."""
+        return [(slice(0, self.dimension), self)]
+
+    @property
+    def spheres(self) -> list[Sphere] | None:
+        """The set's constraints, if it has none but bounds on the lengths of blocks."""
+        return None
 
     def gap(self, z: Vector, value: Vector) -> float:
         """The largest <F(z), z - u> over the set, given `value` = F(z).
@@ -43,6 +73,32 @@ class ConvexSet(ABC):
         nearest = self.project(moved := z - value)
         # z - (z - F) would round a small F to zero at a large z, and call that a solution.
         return np.where(nearest == moved, value, z - nearest)
+
+    def tangent(self, values: Vector) -> Vector:
+        """Project along the last axis onto the directions in which the set extends, or onto more.
+
+        The result is a new array. No step can feel the rest of F, so a model need not learn it.
+        """
+        return values.copy() if self.diameter else np.zeros_like(values)
+
+    def smoothed(self, u: Vector, mu: float) -> Smoothed:
+        raise NotImplementedError
+
+    def projection_derivative(self, u: Vector) -> LinearMap:
+        """At u, acting on the last axis. Without a smoothing it is a finite difference."""
+        if self.has_smoothing:
+            return self.smoothed(u, 0.0).derivative
+        normal = u - self.project(u)
+
+        def times(s: Vector) -> Vector:
+            if not s.any():
+                return s
+            step = math.sqrt(EPSILON) * (norm(u) or 1.0) / norm(s)
+            moved = u + step * s
+            # The difference of normals is exactly zero inside the set.
+            return s - (moved - self.project(moved) - normal) / step
+
+        return lambda s: np.apply_along_axis(times, -1, s)
 
 
 def checked_dimension(dimension: Any) -> int:

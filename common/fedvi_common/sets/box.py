@@ -1,15 +1,21 @@
 """Bounds on each coordinate."""
 
+from typing import Any, Self
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fedvi_common.arrays import Vector, norm
 from fedvi_common.errors import InputError
-from fedvi_common.sets.base import ConvexSet, checked_dimension
+from fedvi_common.sets.base import ConvexSet, Sphere, checked_dimension
+from fedvi_common.sets.smoothing import ProjectionDerivative, Smoothed, smoothed_plus
 
 
 class Box(ConvexSet):
     """The points with lower <= z <= upper. Bounds may be infinite, and one may be a scalar."""
+
+    spec_keys = ("lower", "upper")
+    has_smoothing = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         try:
@@ -31,6 +37,15 @@ class Box(ConvexSet):
         with np.errstate(over="ignore"):
             self.diameter = norm(self.upper - self.lower)
 
+    @classmethod
+    def from_spec(cls, dimension: int, **values: Any) -> Self:
+        lower, upper = values.get("lower", -np.inf), values.get("upper", np.inf)
+        if any(isinstance(bound, list) and len(bound) != dimension for bound in (lower, upper)):
+            raise InputError(
+                f"a box of dimension {dimension} needs {dimension} bounds on each side"
+            )
+        return cls(lower if isinstance(lower, list) else np.full(dimension, lower), upper)
+
     def project(self, z: Vector) -> Vector:
         return np.minimum(np.maximum(z, self.lower), self.upper)
 
@@ -41,6 +56,20 @@ class Box(ConvexSet):
 
     def residual(self, z: Vector, value: Vector) -> Vector:
         return np.minimum(np.maximum(value, z - self.upper), z - self.lower)
+
+    @property
+    def spheres(self) -> list[Sphere] | None:
+        is_whole_space = np.isinf(self.lower).all() and np.isinf(self.upper).all()
+        return [] if is_whole_space else None
+
+    def tangent(self, values: Vector) -> Vector:
+        return values * (self.lower < self.upper)
+
+    def smoothed(self, u: Vector, mu: float) -> Smoothed:
+        above_lower, lower_slope = smoothed_plus(u - self.lower, mu)
+        above_upper, upper_slope = smoothed_plus(u - self.upper, mu)
+        derivative = ProjectionDerivative.of_one_block(lower_slope - upper_slope, np.zeros_like(u))
+        return Smoothed(self.project(u) + above_lower - above_upper, derivative)
 
     def __repr__(self) -> str:
         return f"Box({self.lower!r}, {self.upper!r})"

@@ -7,10 +7,17 @@ import numpy as np
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError
 from fedvi_common.sets.base import ConvexSet, checked_dimension, checked_size
+from fedvi_common.sets.smoothing import ProjectionDerivative, Smoothed, smoothed_plus
+
+_MAX_NEWTON_STEPS = 100  # it takes a few; this only guards against NaN
+_SUM_ROUNDING = 1e-14
 
 
 class Simplex(ConvexSet):
     """The points with z >= 0 and sum(z) == total."""
+
+    spec_keys = ("total",)
+    has_smoothing = True
 
     def __init__(self, dimension: int, total: float = 1.0) -> None:
         self.dimension = checked_dimension(dimension)
@@ -28,6 +35,23 @@ class Simplex(ConvexSet):
 
     def support(self, direction: Vector) -> float:
         return self.total * float(np.max(direction))
+
+    def tangent(self, values: Vector) -> Vector:
+        return values - values.mean(axis=-1, keepdims=True)
+
+    def smoothed(self, u: Vector, mu: float) -> Smoothed:
+        """A smoothed max(u - threshold, 0), with the threshold that gives the total."""
+        # The sum is convex in the threshold, so Newton's method rises to it from the exact one's.
+        shifted = u - u.max() + self.project(u).max()
+        for _ in range(_MAX_NEWTON_STEPS):
+            excess, slope = smoothed_plus(shifted, mu)
+            point = np.maximum(shifted, 0) + excess
+            surplus = point.sum() - self.total
+            if surplus <= _SUM_ROUNDING * self.total:
+                break
+            shifted = shifted - surplus / slope.sum()
+        normal = slope / np.sqrt(slope.sum())
+        return Smoothed(point, ProjectionDerivative.of_one_block(slope, normal))
 
     def __repr__(self) -> str:
         return f"Simplex({self.dimension}, {self.total})"

@@ -10,7 +10,7 @@ from fedvi_common.errors import InputError
 from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
 from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, Keepalive
-from fedvi_common.wire.tls import Kit
+from fedvi_common.wire.tls.kit import Kit
 
 _OPTIONS = {
     "grpc.max_receive_message_length": limits.MAX_MESSAGE_BYTES,

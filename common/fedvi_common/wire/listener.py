@@ -16,9 +16,9 @@ from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
 from fedvi_common.wire.gate import Gate
 from fedvi_common.wire.keepalive import Keepalive
-from fedvi_common.wire.roles import Holder
 from fedvi_common.wire.threads import DaemonPool
-from fedvi_common.wire.tls import Kit, caller_of
+from fedvi_common.wire.tls.kit import Kit, caller_of
+from fedvi_common.wire.tls.roles import Holder
 
 # Room beyond the limit on calls, for health checks and for saying no.
 SPARE_CALLS = 256

@@ -10,13 +10,15 @@ from fedvi_common.arrays import Vector
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import InputError
 from fedvi_common.nesting import TooDeep, check_depth
-from fedvi_common.problems.spec import Description, Json, Problem, Setup
+from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.records import Json
+from fedvi_common.wire.calls import CALLS
 from fedvi_common.wire.limits import PROTOCOL_VERSION
 from fedvi_common.wire.stubs import worker_pb2 as pb
 
 _LENGTH_DELIMITED = 2
-_VECTORS = ("point", "direction", "values")
-_LONG = 4096
+_VECTORS = {"values", *(name for call in CALLS.values() for name in call.inputs)}
+_LONG = 4096  # scalars, from which a message's size is worked out rather than encoded
 
 
 def put_vector(message: Message, field: str, values: Vector) -> None:

@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from fedvi_common.wire.address import Address, as_ip
-from fedvi_common.wire.certificate import THEN_INSTALL, Certificate, renewal
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.limits import CONNECT_SECONDS
-from fedvi_common.wire.tls import Kit, ssl_context
+from fedvi_common.wire.tls.certificate import THEN_INSTALL, Certificate, renewal
+from fedvi_common.wire.tls.kit import Kit, ssl_context
 
 # What an HTTP/2 client says first: the preface and an empty SETTINGS frame.
 _GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])

@@ -10,7 +10,7 @@ import grpc
 from fedvi_common.errors import FedviError
 from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint, is_serving
-from fedvi_common.wire.tls import Kit
+from fedvi_common.wire.tls.kit import Kit
 
 
 def complaint(address: str, kit_directory: str | None = None) -> str | None:

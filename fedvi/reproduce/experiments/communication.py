@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from fedvi import plots
+from fedvi.report import plots
 from fedvi.reproduce import paper
 from fedvi.reproduce.cases import Case, Trace, mean_cost
 from fedvi.reproduce.exhibits import Cell, Exhibit, Plot, Table, curve, instance_name

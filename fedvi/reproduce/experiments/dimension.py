@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fedvi import plots
+from fedvi.report import plots
 from fedvi.reproduce import paper
 from fedvi.reproduce.cases import Case, Trace, mean_cost
 from fedvi.reproduce.exhibits import Cell, Exhibit, Plot, Table, curve

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from statistics import fmean
 
-from fedvi import plots
+from fedvi.report import plots
 from fedvi.reproduce.cases import Case, Trace
 from fedvi.reproduce.exhibits import Cell, Exhibit, Plot, Table, instance_name
 from fedvi.reproduce.study import Study

@@ -2,31 +2,27 @@
 
 import logging
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
-from fedvi_common.arrays import Vector
 from fedvi_common.errors import Cancelled, InputError, NodeError
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import Json, Problem
-from fedvi_common.wire.counting import MessageLog
+from fedvi_common.records import Json, strict_json
 from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
 from fedvi_common.wire.stubs.server_pb2 import Job, JobProgress, JobSpec, ResultPart
-from fedvi_server import loop
-from fedvi_server.checkpoint import Checkpoint
-from fedvi_server.instance import assemble
+from fedvi_server.federation.instance import assemble
+from fedvi_server.federation.nodes import Member, Peer
 from fedvi_server.jobs.errors import Locked, Refusal
 from fedvi_server.jobs.metrics import Metrics
 from fedvi_server.jobs.results import pack
 from fedvi_server.jobs.roster import original_peers
 from fedvi_server.jobs.spec import digest
 from fedvi_server.jobs.store import Store
-from fedvi_server.remote import Connection, RemotePeer
-from fedvi_server.result import Progress, Result
-from fedvi_server.settings import Settings
-from fedvi_server.strict_json import strict_json
+from fedvi_server.solver import loop
+from fedvi_server.solver.checkpoint import Checkpoint
+from fedvi_server.solver.result import Progress, Result
+from fedvi_server.solver.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +40,7 @@ class Run:
     cancelled: bool = False
     suspended: bool = False  # the server is stopping
     break_off: threading.Event = field(default_factory=threading.Event)
-    peers: Sequence[RemotePeer] = ()
+    peers: Sequence[Peer] = ()
 
     def snapshot(self) -> Job:
         """The job, with the workers that it is waiting for. Those are for clients, never stored."""
@@ -75,13 +71,9 @@ class Executor:
     """What all jobs share. Each job gets its own peers, and so its own ledger."""
 
     site: Site
-    connections: Sequence[Connection]
+    workers: Sequence[Member]
     store: Store
     metrics: Metrics
-    wait: float
-    # Makes model.json from the problem, the agreement and the solution.
-    model: Callable[[Problem, Json, Vector], Json | None]
-    message_log: MessageLog | None = None
 
     def execute(self, run: Run, slot: int) -> tuple[Job, ResultPart | None]:
         """The job as it ended, and its result. A suspended job is QUEUED again."""
@@ -116,9 +108,7 @@ class Executor:
         problem_digest = digest(JobSpec(problem=problem_to_proto(problem)))
         resume, warnings = _restored(run.job, problem_digest, *saved) if saved else (None, [])
         settings = Settings.parse(run.job.spec.settings)
-        peer = partial(RemotePeer, wait=self.wait, cancel=run.break_off, log=self.message_log)
-        peers = [peer(connection, observe=self.metrics.observe) for connection in self.connections]
-        run.peers = peers
+        run.peers = peers = [worker.peer(run.break_off) for worker in self.workers]
         if resume:
             run.peers = peers = original_peers(resume, peers, problem)
         instance = assemble(self.site, peers, problem)
@@ -143,8 +133,8 @@ class Executor:
 
         result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
         report(_figures(result))
-        model = self.model(problem, instance.agreement, result.solution)
-        return instance.reviewed(replace(result, warnings=warnings + result.warnings)), model
+        model = self.site.family(problem).model(instance.agreement, result.solution)
+        return replace(result, warnings=warnings + result.warnings).reviewed(instance), model
 
 
 def _restored(

@@ -5,11 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fedvi_common.problems.spec import Json
+from fedvi_common.records import Json, strict_json
 from fedvi_common.wire.messages import get_vector, put_vector
 from fedvi_common.wire.stubs.server_pb2 import ResultPart
-from fedvi_server.result import Result
-from fedvi_server.strict_json import strict_json
+from fedvi_server.solver.result import Result
 
 PART_BYTES = 2**20
 

@@ -6,18 +6,16 @@ from concurrent.futures import as_completed
 from fedvi_common.errors import InputError, NodeError
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.threads import DaemonPool
-from fedvi_server.checkpoint import Checkpoint
-from fedvi_server.remote import RemotePeer
+from fedvi_server.federation.nodes import Peer
+from fedvi_server.solver.checkpoint import Checkpoint
 
 
-def original_peers(
-    saved: Checkpoint, listed: Sequence[RemotePeer], problem: Problem
-) -> list[RemotePeer]:
+def original_peers(saved: Checkpoint, listed: Sequence[Peer], problem: Problem) -> list[Peer]:
     """The holders of the checkpoint's shards, in its order. No other worker is waited for."""
     former_addresses = dict(zip(saved.identities[1:], saved.ledger.workers, strict=True))
     if not former_addresses:
         return []
-    holders: dict[str, RemotePeer] = {}
+    holders: dict[str, Peer] = {}
     failures: dict[str, str] = {}
     pool = DaemonPool()
     asked = {pool.submit(peer.describe, problem): peer for peer in listed}

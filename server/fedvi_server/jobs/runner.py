@@ -13,7 +13,7 @@ from fedvi_common.wire.stubs.server_pb2 import Job, JobSpec, ResultPart
 from fedvi_server.jobs import spec
 from fedvi_server.jobs.errors import Full, Refusal, RequestIdTaken, WrongState
 from fedvi_server.jobs.execution import Executor, Run, changed
-from fedvi_server.settings import Settings
+from fedvi_server.solver.settings import Settings
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ import grpc
 from fedvi_common.errors import InputError
 from fedvi_common.problems.site import Site
 from fedvi_common.wire.gate import abort
-from fedvi_common.wire.roles import Holder
 from fedvi_common.wire.stubs import server_pb2 as pb
 from fedvi_common.wire.stubs.server_pb2_grpc import ServerServicer
-from fedvi_server.instance import all_at_once
+from fedvi_common.wire.tls.roles import Holder
+from fedvi_server.federation.instance import all_at_once
+from fedvi_server.federation.nodes import Member
 from fedvi_server.jobs.errors import Full, NoSuchJob, Refusal
 from fedvi_server.jobs.results import PART_BYTES, parts
 from fedvi_server.jobs.runner import ACTIVE, Runner
-from fedvi_server.remote import Connection
 
 SERVICE_NAME = "fedvi.v1.Server"
 
@@ -40,9 +40,9 @@ def refusal(holder: Holder) -> str | None:
 
 
 class JobService(ServerServicer):
-    def __init__(self, runner: Runner, site: Site, connections: Sequence[Connection]) -> None:
+    def __init__(self, runner: Runner, site: Site, workers: Sequence[Member]) -> None:
         self._runner = runner
-        self._connections = connections
+        self._workers = workers
         self._watchers = threading.Semaphore(MAX_WATCHERS)
         self._own_status = pb.NodeStatus(
             address="server", serving=True, identity=site.identity, rows=site.describe().rows
@@ -96,7 +96,7 @@ class JobService(ServerServicer):
             yield from parts(self._runner.result(request.id))
 
     def ListNodes(self, request: pb.ListNodesRequest, context: Context) -> pb.ListNodesResponse:
-        workers = all_at_once([connection.health for connection in self._connections])
+        workers = all_at_once([worker.health for worker in self._workers])
         statuses = [pb.NodeStatus(**vars(health)) for health in workers]
         return pb.ListNodesResponse(nodes=[self._own_status, *statuses])
 

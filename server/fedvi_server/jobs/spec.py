@@ -6,7 +6,7 @@ from dataclasses import replace
 from fedvi_common.problems.site import Site
 from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
 from fedvi_common.wire.stubs.server_pb2 import JobSpec
-from fedvi_server.settings import Settings
+from fedvi_server.solver.settings import Settings
 
 
 def complete(asked: JobSpec, site: Site, defaults: Settings) -> JobSpec:
@@ -15,8 +15,8 @@ def complete(asked: JobSpec, site: Site, defaults: Settings) -> JobSpec:
     if problem.name in ("", own.name):
         problem = replace(problem, name=own.name, params=own.params | problem.params)
     site.describe(problem)
-    settings = Settings.parse({**defaults.model_dump(), **asked.settings})
-    chosen = settings.model_dump(exclude_none=True)
+    settings = Settings.parse({**vars(defaults), **asked.settings})
+    chosen = {name: value for name, value in vars(settings).items() if value is not None}
     return JobSpec(
         problem=problem_to_proto(problem),
         settings={name.replace("_", "-"): str(value) for name, value in chosen.items()},

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from fedvi_common.errors import InputError
+from fedvi_common.files.formats import check_format
+from fedvi_common.files.lock import locked
 from fedvi_common.wire.stubs.server_pb2 import Job, ResultPart
-from fedvi_server.folder_lock import locked
 from fedvi_server.jobs.errors import Damaged, Full, Locked, NoSuchJob, Refusal
 
 # How long a write waits for another program's.
@@ -151,11 +152,8 @@ class Store:
 
     def _prepare(self) -> None:
         [(version,)] = self._select("PRAGMA user_version")
-        if version > SCHEMA_VERSION:
-            raise InputError(
-                f"{self.path} has format {version}, and this fedvi reads format "
-                f"{SCHEMA_VERSION}; upgrade fedvi"
-            )
+        if version:  # a new file has none
+            check_format(version, SCHEMA_VERSION, str(self.path))
         with self._transaction() as database:
             names = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
             is_ours = "checkpoints" in names if version else not names

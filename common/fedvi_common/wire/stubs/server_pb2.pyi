@@ -78,9 +78,7 @@ class JobSpec(google.protobuf.message.Message):
     @property
     def settings(self) -> google.protobuf.internal.containers.ScalarMap[builtins.str, builtins.str]:
         """The solver's options, written as for `fedvi solve` without the leading dashes:
-          method      "adaptive" (the default), "certified", "certified-qn", "residual-qn",
-                      "local-jacobian", "exact-jacobian", "lazy-jacobian", "extragradient",
-                      "golden-ratio" or "sliding"
+          method      "adaptive" by default. The error for an unknown one lists them all.
           tol         require gap <= tol * the gap at the start; "1e-6" by default
           max-rounds  stop after this many rounds
         `fedvi submit --help` lists the others. An unknown name is refused.

@@ -1,0 +1,76 @@
+"""What a site checks in its own file, before it serves anyone."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from difflib import SequenceMatcher
+
+from fedvi_common.data.agreement.classes import label_fault
+from fedvi_common.data.agreement.summary import Summary
+from fedvi_common.data.agreement.tables import mixed_column, numbers_rows
+from fedvi_common.data.column import listing
+from fedvi_common.data.shard import Shard
+from fedvi_common.data.table_shard import TableShard
+from fedvi_common.errors import InputError
+
+_RESEMBLANCE = 0.8  # one wrong letter in five
+
+
+def unmatched_ignores(shard: Shard, ignore: Iterable[str]) -> list[str]:
+    """A warning for each name that is no column here. Refuses one that may be a typo for one."""
+    if not isinstance(shard, TableShard):
+        return []
+    served = [name for position, name in enumerate(shard.names) if position not in shard.hidden]
+    warnings = []
+    for wanted in ignore:
+        if shard.find(wanted) is not None:
+            continue
+        if near := [name for name in served if _resembles(wanted, name)]:
+            raise InputError(
+                f"--ignore names '{wanted}', and {shard.name} has no such column, but it has "
+                f"{listing(near)}, which would be served; correct the name, or remove it"
+            )
+        warnings.append(f"--ignore names '{wanted}', but {shard.name} has no such column")
+    return warnings
+
+
+def bad_cells(name: str, summary: Summary) -> list[str]:
+    """A sentence on each column whose cells would stop a run, as detailed as the summary is."""
+    table = summary.table
+    what = f"labels in column '{table.label}'" if table else "labels"
+    faults = [
+        mixed_column(name, column)
+        for column in (table.columns if table else ())
+        if column.numbers
+        and column.words
+        and (column.stray_words or column.values is None)
+        and not (column.categorical or numbers_rows(column))
+    ]
+    if summary.stray_labels:
+        faults.append(f"{name}: some {what} look like slips ({listing(summary.stray_labels)})")
+    elif (summary.labels or summary.stray_labels is not None) and (
+        fault := label_fault(summary, what)
+    ):
+        faults.append(f"{name}: {fault}")
+    return faults
+
+
+def _resembles(one: str, other: str) -> bool:
+    """By their words in any order, by the words of one within the other, or by their letters."""
+    words, other_words = _words(one), _words(other)
+    if not (words and other_words):
+        return False
+    letters, other_letters = "".join(words), "".join(other_words)
+    return (
+        set(words) <= set(other_words)
+        or set(other_words) <= set(words)
+        or sorted(letters) == sorted(other_letters)
+        or SequenceMatcher(None, letters, other_letters).ratio() >= _RESEMBLANCE
+    )
+
+
+def _words(name: str) -> list[str]:
+    """In lower case and without accents. camelCase has two."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKD", name))
+    bare = "".join(letter for letter in spaced if not unicodedata.combining(letter))
+    return re.findall(r"[^\W_]+", bare.casefold())

@@ -1,0 +1,176 @@
+"""From a shard and the agreed schema to a design matrix, a target and groups."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, hstack
+
+from fedvi_common.arrays import Indices, Vector
+from fedvi_common.data.column import MISSING, Column, listing, places
+from fedvi_common.data.schema import BY_CLASS, BY_COLUMN, BY_SITE, NO_GROUP, Coding, Schema
+from fedvi_common.data.shard import Shard
+from fedvi_common.data.sparse_shard import SparseShard
+from fedvi_common.data.table_shard import TableShard
+from fedvi_common.errors import BadCell, InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    matrix: csr_array  # a row for each of the shard's, and a column for each feature
+    targets: Vector  # -1 and +1 where the schema has classes, and else the labels' own numbers
+    groups: Indices | None  # positions in the schema's groups
+
+
+def build_design(shard: Shard, schema: Schema, node: int = 0) -> Design:
+    if schema.refusal:
+        raise InputError(schema.refusal)
+    matrix, values = design_matrix(shard, schema), targets(shard, schema)
+    if values is None:
+        raise InputError(f"{shard.name} has no label column")
+    if (missing := np.isnan(values)).any():
+        raise BadCell(f"{shard.place(missing)}: the label is missing", "a label is missing")
+    return Design(matrix, values, _groups(shard, schema, values, node))
+
+
+def design_matrix(shard: Shard, schema: Schema) -> csr_array:
+    """A new matrix. Indices and categories that the schema lacks are left out."""
+    if isinstance(shard, SparseShard) and schema.table is None:
+        matrix = shard.matrix[:, schema.first_index : schema.first_index + schema.indices].copy()
+        matrix.resize((shard.rows, schema.indices))
+    else:
+        matrix = _table_matrix(shard, coded_columns(shard, schema))
+    if schema.intercept:
+        matrix = hstack([matrix, csr_array(np.ones((shard.rows, 1)))], format="csr")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def scale_to_unit_rows(matrix: csr_array) -> None:
+    """In place. An empty row stays empty."""
+    counts = np.diff(matrix.indptr)
+    starts, counts = matrix.indptr[:-1][counts > 0], counts[counts > 0]
+    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
+    matrix.data /= np.repeat(np.maximum.reduceat(np.abs(matrix.data), starts), counts)
+    matrix.data /= np.repeat(np.sqrt(np.add.reduceat(matrix.data**2, starts)), counts)
+
+
+def targets(shard: Shard, schema: Schema) -> Vector | None:
+    """NaN where a row's label is missing, and None if the shard has no such column."""
+    if isinstance(shard, SparseShard):
+        labels: Column | None = shard.labels
+    else:
+        labels = _column(shard, schema, schema.table.label if schema.table else MISSING)
+    if labels is None:
+        return None
+    if schema.has_classes:
+        known = schema.negative + schema.positive
+        positions, fault = labels.lookup(known), f"label is none of {listing(known)}"
+        values = np.where(positions < len(schema.negative), -1.0, 1.0)
+        values[positions < 0] = np.nan
+    else:
+        values, fault = labels.numbers, "label is not a number"
+    if (unknown := np.isnan(values) & ~labels.missing).any():
+        raise BadCell(f"{shard.place(unknown)}: the {fault}", f"a {fault}")
+    return values
+
+
+def group_names(shard: Shard, schema: Schema) -> tuple[list[str], Indices] | None:
+    """The values of the group column and each row's position in them, if there is one."""
+    name = schema.table and schema.table.group
+    if not name or (column := _column(shard, schema, name)) is None:
+        return None
+    values, positions = column.factorise()
+    return [NO_GROUP if value == MISSING else value for value in values], positions
+
+
+def coded_columns(shard: Shard, schema: Schema) -> list[tuple[Coding, Column]]:
+    """A table's feature columns, in the schema's order."""
+    codings = schema.table.columns if schema.table else ()
+    found = _columns(shard, schema, [coding.name for coding in codings])
+    if absent := [coding.name for coding in codings if coding.name not in found]:
+        raise InputError(f"{shard.name} lacks or ignores the columns {listing(absent)}")
+    return [(coding, found[coding.name]) for coding in codings]
+
+
+def _column(shard: Shard, schema: Schema, name: str) -> Column | None:
+    return _columns(shard, schema, [name]).get(name)
+
+
+def _columns(shard: Shard, schema: Schema, wanted: list[str]) -> dict[str, Column]:
+    """Those that the shard has and does not hide, of the columns that the schema calls so."""
+    if not isinstance(shard, TableShard):
+        raise InputError(f"{shard.name} is a LIBSVM file, but a table is expected")
+    if (table := schema.table) is None:
+        raise InputError(f"{shard.name} is a table, but a LIBSVM file is expected")
+    names = list(shard.names)
+    if table.header and not shard.header:
+        raise InputError(f"{shard.name} has no header, and needs one: columns go by their names")
+    if not table.header:
+        if len(names) not in (table.fields, table.fields - 1):
+            raise InputError(
+                f"{shard.name} has {len(names)} columns, but {table.fields} are expected, "
+                "or one fewer without the label"
+            )
+        numbers = [str(n) for n in range(1, table.fields + 1)]
+        names = [n for n in numbers if n != table.label or len(names) == table.fields]
+
+    # A name in another case will do, unless the schema has that one too.
+    taken = {table.label, table.group, *(coding.name for coding in table.columns)}
+    visible = [position for position in shard.visible if position < len(names)]
+    place, found = places(names[position] for position in visible), {}
+    for name in wanted:
+        index = place.get(name, place.get(name.casefold()))
+        if index is not None and ((own := names[visible[index]]) == name or own not in taken):
+            found[name] = visible[index]
+    used = {shard.names[position] for position in found.values()}
+    shard.refuse_namesakes(position for position in visible if shard.names[position] in used)
+    return {name: shard.columns[position] for name, position in found.items()}
+
+
+def _table_matrix(shard: Shard, coded: list[tuple[Coding, Column]]) -> csr_array:
+    """Each cell gives one entry: its number, its category, or the flag for a missing number."""
+    indices = np.zeros((shard.rows, len(coded)), np.int32)
+    values = np.zeros((shard.rows, len(coded)))
+    width = 0
+    for position, (coding, column) in enumerate(coded):
+        if coding.features:
+            offsets, values[:, position] = _entries(shard, coding, column)
+            indices[:, position] = width + offsets
+            width += len(coding.features)
+    starts = np.arange(shard.rows + 1) * len(coded)
+    matrix = csr_array((values.ravel(), indices.ravel(), starts), (shard.rows, max(width, 1)))
+    matrix.resize((shard.rows, width))
+    return matrix
+
+
+def _entries(shard: Shard, coding: Coding, column: Column) -> tuple[Indices, Vector]:
+    if coding.categories is not None:
+        positions = column.lookup(coding.categories)
+        return np.maximum(positions, 0), (positions >= 0).astype(np.float64)
+    if (is_word := column.codes >= 0).any():
+        word = column.words[column.codes[is_word.argmax()]]
+        raise BadCell(
+            f"{shard.place(is_word)}: column '{coding.name}' holds numbers, not {word!r:.40}",
+            f"column '{coding.name}' has text among its numbers",
+        )
+    flags = column.missing & coding.flag_missing
+    standard = (column.numbers - coding.mean) / coding.deviation
+    return flags.astype(np.intp), np.where(column.missing, flags, standard)
+
+
+def _groups(shard: Shard, schema: Schema, values: Vector, node: int) -> Indices | None:
+    place = {name: position for position, name in enumerate(schema.groups)}
+    if schema.group_by is None:
+        return None
+    if schema.group_by == BY_SITE:
+        groups = np.full(shard.rows, node)
+    elif schema.group_by == BY_CLASS:
+        negative, positive = (place.get(name, -1) for name in schema.class_names)
+        groups = np.where(values > 0, positive, negative)
+    elif schema.group_by == BY_COLUMN and (found := group_names(shard, schema)):
+        groups = np.array([place.get(name, -1) for name in found[0]])[found[1]]
+    else:
+        raise InputError(f"{shard.name} lacks the group column")
+    if not 0 <= groups.min() <= groups.max() < len(schema.groups):
+        raise InputError(f"{shard.name} has rows outside the agreed groups")
+    return groups

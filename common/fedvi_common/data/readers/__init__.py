@@ -1,0 +1,1 @@
+"""From a file to a shard of columns. `detect` chooses the reader."""

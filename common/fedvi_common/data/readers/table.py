@@ -1,0 +1,164 @@
+"""The reader of CSV, TSV and the like, as spreadsheets save them."""
+
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from io import StringIO
+from itertools import chain, islice
+
+import numpy as np
+
+from fedvi_common.arrays import Indices
+from fedvi_common.data.column import Column, tidy
+from fedvi_common.data.limits import MAX_COLUMNS, MIB
+from fedvi_common.data.options import DataOptions
+from fedvi_common.data.readers.cells import decimal_evidence, read_column
+from fedvi_common.data.readers.layout import (
+    SAMPLE_LINES,
+    Layout,
+    Record,
+    find_layout,
+    is_comment,
+    records,
+)
+from fedvi_common.data.table_shard import TableShard
+from fedvi_common.errors import InputError
+
+BATCH_CELLS = 100_000
+
+
+def read_table(
+    blocks: Iterable[bytes], name: str, options: DataOptions, least_width: int = 2
+) -> TableShard:
+    lines = _lines(blocks, name, options.encoding)
+    sample = _sample(lines, name)
+    layout = find_layout(sample, options, name, least_width)
+    if layout.width > MAX_COLUMNS:
+        raise InputError(f"{name} has {layout.width:,} columns; the limit is {MAX_COLUMNS:,}")
+    rest = chain(sample[layout.first_line - 1 :], lines)
+    row_lines, names, texts = _gather(
+        records(rest, layout.separator, name, layout.first_line), layout, name
+    )
+    if layout.width == 1:
+        row_lines, texts = _with_blank_rows(row_lines, texts[0], layout)
+    shard = TableShard(name, row_lines, layout.header, names, ())
+    hidden = frozenset(shard.find_all(options.ignore))
+    shard = replace(shard, hidden=hidden)
+    return replace(shard, columns=_columns(shard, texts, layout.separator, options.decimal))
+
+
+def _lines(blocks: Iterable[bytes], name: str, code_page: str | None) -> Iterator[str]:
+    """Text in a legacy code page is all but never valid UTF-8, so UTF-8 is tried first."""
+    line, encoding = 1, "utf-8"
+    for block in blocks:
+        while True:
+            try:
+                text = block.decode(encoding)
+                break
+            except UnicodeDecodeError as error:
+                if code_page in (None, encoding):
+                    line += block.count(b"\n", 0, error.start)
+                    raise InputError(
+                        f"{name}, line {line}: byte 0x{block[error.start]:02x} is not {encoding} "
+                        "text; name the file's code page with --encoding (cp1252 for Western "
+                        "Windows), or save it as CSV UTF-8"
+                    ) from None
+                encoding = str(code_page)
+        yield from StringIO(text)
+        line += block.count(b"\n")
+
+
+def _sample(lines: Iterator[str], name: str) -> list[str]:
+    sample, size, filled = [], 0, 0
+    for text in lines:
+        if len(text) > MAX_COLUMNS and max(map(text.count, ",;\t|")) >= MAX_COLUMNS:
+            raise InputError(f"{name} has more columns than the limit of {MAX_COLUMNS:,}")
+        sample.append(text)
+        size += len(text)
+        filled += bool(text.strip(",;\t \n"))
+        if filled >= SAMPLE_LINES or len(sample) > 10 * SAMPLE_LINES or (size > MIB and filled > 4):
+            break
+    return sample
+
+
+def _gather(
+    rows: Iterator[Record], layout: Layout, name: str
+) -> tuple[Indices, tuple[str, ...], list[str]]:
+    """The rows' lines, the column names, and each column as one string with a cell a line.
+
+    A string for each cell would take ten times the memory.
+    """
+    width = layout.width
+    heading = next(rows, (0, []))[1] if layout.header else []
+    if layout.row_names:
+        heading = ["", *heading]
+    lines = array("q")
+    pieces: list[list[str]] = [[] for _ in range(width)]
+    first_of_length: dict[int, int] = {}
+
+    def uneven(line: int, length: int, expected: int) -> InputError:
+        return InputError(
+            f"{name}, line {line}: {length} fields, where the table has {expected}; complete or "
+            f"remove the line, and put quotes round any text that contains {layout.separator!r}"
+        )
+
+    if any(map(str.strip, heading[width:])):
+        raise uneven(next(rows, (layout.first_line,))[0], width, len(heading))
+    while batch := list(islice(rows, 1 + BATCH_CELLS // width)):
+        kept = []
+        for line, cells in batch:
+            if cells == heading or is_comment(cells, width):  # joined files repeat the header
+                continue
+            if len(cells) != width:
+                if any(map(str.strip, cells[width:])):
+                    raise uneven(line, len(cells), width)
+                first_of_length.setdefault(len(cells), line)
+                cells = (cells + [""] * width)[:width]
+            lines.append(line)
+            kept.append(cells)
+        for piece, column in zip(pieces, zip(*kept, strict=True), strict=bool(kept)):
+            piece.append("\0".join(column).replace("\n", " ").replace("\0", "\n"))
+    if not lines:
+        raise InputError(f"{name} has a header, but no rows")
+
+    # Spreadsheets save blank columns too. With no header, those on the left keep their numbers.
+    texts = ["\n".join(pieces.pop(0)) for _ in range(width)]
+    names = [tidy(cell) for cell in (heading + [""] * width)[:width]]
+    used = [i for i in range(width) if names[i] or texts[i].strip()]
+    for length, line in first_of_length.items():
+        if length <= used[-1]:
+            raise uneven(line, length, used[-1] + 1)
+    if layout.header:
+        names = [names[i] or f"column {n}" for n, i in enumerate(used, 1)]
+    else:
+        used = list(range(used[-1] + 1))
+        names = [str(n) for n in range(1, len(used) + 1)]
+    return np.array(lines, np.intp), tuple(names), [texts[i] for i in used]
+
+
+def _with_blank_rows(lines: Indices, text: str, layout: Layout) -> tuple[Indices, list[str]]:
+    """In a single column, a blank line among the rows is a missing value."""
+    cell_at = dict(zip(lines.tolist(), text.split("\n"), strict=True))
+    every = np.arange(layout.first_line + layout.header, lines[-1] + 1)
+    return every, ["\n".join(cell_at.get(line, "") for line in every.tolist())]
+
+
+def _columns(
+    shard: TableShard, texts: list[str], separator: str, decimal: str | None
+) -> tuple[Column, ...]:
+    """A column's decimal mark is the one it shows, else the user's, else that of its neighbours."""
+    evidence = [decimal_evidence(text) for text in texts]
+    shown = {found.mark for found in evidence if found.mark}
+    usual = shown.pop() if len(shown) == 1 else None
+    columns = []
+    for position, (text, (mark, ambiguous)) in enumerate(zip(texts, evidence, strict=True)):
+        plain_csv = separator == "," and "," not in text
+        mark = mark or decimal or ("." if plain_csv else usual)
+        if ambiguous and not mark and position not in shard.hidden:
+            raise InputError(
+                f"{shard.name}, line {shard.lines[text.split(chr(10)).index(ambiguous)]}: "
+                f"{ambiguous.strip()!r} in column '{shard.names[position]}' may have a decimal "
+                "mark or a thousands separator; name the decimal mark: --decimal . or --decimal ,"
+            )
+        columns.append(read_column(text, mark or "."))
+    return tuple(columns)

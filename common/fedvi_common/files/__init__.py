@@ -1,0 +1,1 @@
+"""What every stored file needs: an atomic write, a lock, and a format number."""

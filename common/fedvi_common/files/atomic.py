@@ -1,0 +1,53 @@
+"""Files that appear whole or not at all."""
+
+import os
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from fedvi_common.errors import InputError
+
+Content = bytes | Iterable[bytes]
+
+
+class WriteError(InputError):
+    """A file could not be written. The earlier ones are as they were."""
+
+
+def write_files(files: Mapping[Path, Content], private: Collection[Path] = ()) -> None:
+    """All reach the disk before any takes its place, so a full disk leaves a consistent set.
+
+    Only the owner can read those in `private`.
+    """
+    drafts = {path: path.with_name(f".{os.getpid()}.{n}.partial") for n, path in enumerate(files)}
+    try:
+        for path, content in files.items():
+            _write(drafts[path], content, 0o600 if path in private else 0o666)
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise WriteError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+    for folder in {path.parent for path in files}:
+        _sync(folder)
+
+
+def _write(path: Path, content: Content, mode: int) -> None:
+    path.unlink(missing_ok=True)  # one left by a crash would keep its mode
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        file.writelines([content] if isinstance(content, bytes) else content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync(folder: Path) -> None:
+    """Windows, and some file systems, cannot sync a folder."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

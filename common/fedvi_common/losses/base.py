@@ -1,0 +1,35 @@
+"""What a linear model needs to know of a loss."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from fedvi_common.arrays import Mask, Vector
+
+
+class Loss(ABC):
+    """A convex function of one row's score, given its target. Every method works on all rows."""
+
+    # Whether the targets are two classes, as -1 and +1. If not, they are the labels' own numbers.
+    classifies: ClassVar[bool] = False
+    valid_targets: ClassVar[str] = "numbers"  # in words, for the message about one that is not
+    max_curvature: ClassVar[float]
+
+    @abstractmethod
+    def value(self, scores: Vector, targets: Vector) -> Vector: ...
+
+    @abstractmethod
+    def slope(self, scores: Vector, targets: Vector) -> Vector:
+        """The derivative in the score."""
+
+    @abstractmethod
+    def curvature(self, scores: Vector, targets: Vector) -> Vector:
+        """The second derivative in the score."""
+
+    def mean(self, scores: Vector) -> Vector:
+        """The prediction: the inverse of the link. For classes, the positive one's probability."""
+        return scores
+
+    def is_valid(self, targets: Vector) -> Mask:
+        return np.isfinite(targets)

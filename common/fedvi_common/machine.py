@@ -1,0 +1,61 @@
+"""What this process may use of the machine. In a container, that is less than there is."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+from fedvi_common.errors import InputError
+
+OWN_CGROUPS = Path("/proc/self/cgroup")
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def memory_limit() -> int:
+    """In bytes: the least of the machine's memory, any cgroup's limit, and `ulimit -v`."""
+    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and this process may "
+            f"use {limit / 2**30:,.1f} GiB; {remedy}"
+        )
+
+
+def usable_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)  # only Linux has it
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def allow_open_files(needed: int) -> None:
+    """The usual soft limit of 256 or 1024 is too low for a few hundred workers."""
+    with suppress(ImportError, ValueError, OSError):  # Windows has no such limit, and no module
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < needed:
+            allowed = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of this process's group and of those above it, in version 1 or 2 of Linux's cgroups."""
+    lines = []
+    with suppress(OSError):
+        lines = OWN_CGROUPS.read_text().splitlines()
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = PurePosixPath(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                yield int((CGROUP_ROOT / controllers / folder / name).read_text())

@@ -1,0 +1,147 @@
+"""The one way to declare an option: `name: Annotated[type, Option(help, ...)] = default`.
+
+The same line serves as a field of an `Options` class and as a parameter of a command. From it come
+the flag, its help, the key in a config file, the argument in Python, and the checks on all of them.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import cache
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Self, get_args, get_origin, get_type_hints
+
+import msgspec
+
+from fedvi_common.errors import InputError
+
+Given = dict[str, Any]  # options by name, as the user gave them
+
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+@dataclass(frozen=True)
+class Option:
+    help: str
+    metavar: str | None = None
+    least: float | None = None
+    above: float | None = None
+    most: float | None = None
+    choices: Collection[str] = ()
+    flag: str | None = None  # where it is not the name
+    commas: bool = False  # one value of a repeatable option may list several
+    free_on_resume: bool = False  # it leaves the iterates as they are
+    # How a request meets a site's own choice: it chooses again, it adds, or it has no say.
+    request: Literal["chooses", "adds", "none"] = "chooses"
+
+
+@dataclass(frozen=True)
+class Declared:
+    """An option with its name, its type and its default."""
+
+    name: str
+    annotation: Any
+    default: Any
+
+    @property
+    def option(self) -> Option:
+        return self.annotation.__metadata__[0]
+
+    @property
+    def key(self) -> str:
+        """As a config file has it, and the command line after two dashes."""
+        return self.option.flag or self.name.replace("_", "-")
+
+    @property
+    def optional(self) -> bool:
+        return NoneType in get_args(self.annotation.__origin__)
+
+    @property
+    def kind(self) -> Any:
+        """The type, without None. That of a repeatable option is `tuple`."""
+        kind = self.annotation.__origin__
+        kind = get_args(kind)[0] if isinstance(kind, UnionType) else kind
+        return get_origin(kind) or kind
+
+    def convert(self, value: Any, label: str = "") -> Any:
+        """The value in its type, also from text. The error names it by `label`, or by its key."""
+        if value is None and self.optional:
+            return None
+        try:
+            return self._checked(_CONVERTERS.get(self.kind, _as_is)(value))
+        except (ValueError, TypeError, OverflowError) as error:
+            raise InputError(f"{label or self.key} = {value!r:.80}: {error}") from None
+
+    def _checked(self, value: Any) -> Any:
+        option = self.option
+        if option.choices and value not in option.choices:
+            raise ValueError(f"choose {', '.join(option.choices)}")
+        if self.kind is Path:
+            return Path(value)
+        if self.kind is str and isinstance(value, str):
+            return value  # as it is, since a file's name may be no valid Unicode
+        if self.kind is tuple:
+            return tuple(map(str, value))
+        limits: dict[str, Any] = {"ge": option.least, "gt": option.above, "le": option.most}
+        kind: Any = Annotated[self.kind, msgspec.Meta(**limits)]
+        return msgspec.convert(value, kind, strict=False)
+
+
+def _number(value: Any) -> int | float:
+    """Text as Python reads it, which is more than JSON allows: .5, +3 and 1e4."""
+    number = float(value)
+    if not math.isfinite(number):
+        raise ValueError("it must be finite")
+    with suppress(ValueError):
+        if float(int(value)) == number:
+            return int(value)  # which keeps every digit of a large seed
+    return number
+
+
+def _truth(value: Any) -> Any:
+    return _TRUTH.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _as_is(value: Any) -> Any:
+    return value
+
+
+_CONVERTERS: dict[type, Callable[[Any], Any]] = {int: _number, float: _number, bool: _truth}
+
+
+@dataclass(frozen=True)
+class Options:
+    """A frozen dataclass whose fields are declared as above, and all have defaults."""
+
+    @classmethod
+    @cache
+    def declared(cls) -> dict[str, Declared]:
+        hints = get_type_hints(cls, include_extras=True)
+        return {f.name: Declared(f.name, hints[f.name], f.default) for f in fields(cls)}
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Check and convert `values`, whose names may be written with dashes."""
+        declared, converted = cls.declared(), {}
+        for key, value in values.items():
+            if (name := key.replace("-", "_")) not in declared:
+                raise InputError(f"there is no option '{key.replace('_', '-')}'")
+            converted[name] = declared[name].convert(value)
+        return cls(**converted)
+
+    def chosen(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        declared = self.declared()
+        return {name: v for name, v in vars(self).items() if v != declared[name].default}
+
+    def check_resumable(self, saved: Self) -> None:
+        """Refuse to continue, with these options, a run that was saved with others."""
+        for name, declared in self.declared().items():
+            before, now = getattr(saved, name), getattr(self, name)
+            if before != now and not declared.option.free_on_resume:
+                raise InputError(
+                    f"--{declared.key} cannot change on --resume: the run was saved with "
+                    f"{name} = {before}, and cannot continue with {now}"
+                )

@@ -1,0 +1,71 @@
+"""What the synthetic families have in common: a shard is a share, such as "3/8"."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from fedvi_common.errors import InputError
+from fedvi_common.operator import Operator
+from fedvi_common.problems.family import Family
+from fedvi_common.problems.spec import Description, Setup
+from fedvi_common.records import Json
+
+# These families hold dense matrices, and a request may choose their size.
+_MAX_DIMENSION = 4096
+
+
+class Share(NamedTuple):
+    number: int  # from 1
+    nodes: int
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.nodes}"
+
+
+class GeneratedFamily(Family[Share]):
+    takes_set: ClassVar[bool] = False
+
+    @abstractmethod
+    def generate(self, share: Share) -> Operator: ...
+
+    @property
+    def dimension(self) -> int:
+        dimension = self.number("dimension")
+        if not (dimension.is_integer() and 2 <= dimension <= _MAX_DIMENSION):
+            raise InputError(f"parameter dimension must be a whole number, 2 to {_MAX_DIMENSION}")
+        return int(dimension)
+
+    def random(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([int(self.number("seed")), stream])
+
+    def load(self, shard: str) -> Share:
+        match = re.fullmatch(r"(\d{1,6})/(\d{1,6})", shard)
+        if not match or not 1 <= int(match[1]) <= int(match[2]):
+            raise InputError(
+                f"{self.problem.name} is generated, so its shard is a share such as 3/8, "
+                f"not '{shard}'"
+            )
+        return Share(int(match[1]), int(match[2]))
+
+    def identity(self, content: Share) -> str:
+        return f"{self.problem.name} {content}"
+
+    def describe(self, content: Share) -> Description:
+        summary = {"share": str(content)}
+        return Description(self.identity(content), 1, self.dimension, self.problem.name, summary)
+
+    def operator(self, content: Share, setup: Setup) -> Operator:
+        return self.generate(content)
+
+    def agree(self, descriptions: Mapping[str, Description]) -> Json:
+        held = [description.summary["share"] for description in descriptions.values()]
+        if set(held) != set(shares(len(held))):
+            raise InputError(f"every share is needed once, but the nodes hold {', '.join(held)}")
+        return {}
+
+
+def shares(nodes: int) -> list[str]:
+    return [str(Share(number, nodes)) for number in range(1, nodes + 1)]

@@ -1,0 +1,58 @@
+"""Dataclasses to JSON data and back. What comes back is checked, since it comes from outside."""
+
+import json
+from typing import Any, TypeVar
+
+import msgspec
+
+from fedvi_common.errors import InputError
+
+Json = dict[str, Any]
+T = TypeVar("T")
+
+# Beyond these a number is no count and no measurement, and arithmetic on it may overflow.
+_LARGEST_INTEGER, _LARGEST_FLOAT = 2**53, 1e300
+
+
+def to_plain(record: Any) -> Any:
+    """Fields that are None are left out, so an optional one is unseen by readers that lack it."""
+    return _without_nulls(msgspec.to_builtins(record))
+
+
+def from_plain(kind: type[T], data: Any, what: str) -> T:
+    try:
+        record = msgspec.convert(data, kind)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise InputError(f"{what}: {error}") from None
+    _check(data, msgspec.to_builtins(record), what)
+    return record
+
+
+def strict_json(data: Any) -> str:
+    """ASCII text in which floats keep their bits. JSON has no NaN or infinity: they become null."""
+    try:
+        return json.dumps(data, allow_nan=False)
+    except ValueError:
+        return json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None))
+
+
+def _without_nulls(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {name: _without_nulls(item) for name, item in data.items() if item is not None}
+    return [*map(_without_nulls, data)] if isinstance(data, list | tuple) else data
+
+
+def _check(given: Any, taken: Any, what: str) -> None:
+    """msgspec passes over a dataclass's unknown fields, and here one may change the meaning."""
+    if isinstance(given, dict):
+        for name, item in given.items():
+            if name not in taken:
+                raise InputError(f"{what}: unknown field {name!r:.60}; known: {', '.join(taken)}")
+            _check(item, taken[name], f"{what}: {name}")
+    elif isinstance(given, list | tuple):
+        for item, counterpart in zip(given, taken, strict=True):
+            _check(item, counterpart, what)
+    elif isinstance(taken, int | float):
+        limit = _LARGEST_INTEGER if isinstance(taken, int) else _LARGEST_FLOAT
+        if not abs(taken) < limit:
+            raise InputError(f"{what} cannot be {given!r:.60}")

@@ -1,0 +1,1 @@
+"""Mutual TLS: kits, and what their certificates say."""

@@ -1,0 +1,51 @@
+"""What a certificate says about its holder."""
+
+import ssl
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any, Self
+
+from fedvi_common.wire.address import as_ip
+from fedvi_common.wire.tls.roles import Holder
+
+# A process reads its kit once, at its start.
+THEN_INSTALL = "then copy the kit to its site and restart what uses it"
+
+
+def renewal(holder: Holder, hosts: Iterable[str]) -> str:
+    """The options of `fedvi certs` that replace a kit. It will name these hosts, and no others."""
+    site = "=".join(filter(None, [holder.name, ",".join(dict.fromkeys(hosts))]))
+    return f"--renew {holder.name} --{holder.role} {site}"
+
+
+@dataclass(frozen=True)
+class Certificate:
+    holder: Holder
+    hosts: tuple[str, ...]  # the names and IP addresses under which the holder may be dialled
+    start: datetime
+    end: datetime
+
+    @classmethod
+    def from_ssl(cls, fields: Any) -> Self:
+        """From the dictionary in which the ssl module shows a certificate."""
+        subject = dict(pair for part in fields["subject"] for pair in part)
+        holder = Holder(subject.get("commonName", ""), subject.get("organizationalUnitName", ""))
+        hosts = (host.strip() for _, host in fields.get("subjectAltName", ()))
+        start, end = (
+            datetime.fromtimestamp(ssl.cert_time_to_seconds(fields[name]), UTC)
+            for name in ("notBefore", "notAfter")
+        )
+        return cls(holder, tuple(str(as_ip(host) or host) for host in hosts), start, end)
+
+    def lapse(self) -> str | None:
+        """Why it is not valid now, as the end of a sentence about it."""
+        now = datetime.now(UTC)
+        if now > self.end:
+            return (
+                f"expired on {self.end:%Y-%m-%d}; renew it with "
+                f"`fedvi certs DIR --renew {self.holder.name}`, {THEN_INSTALL}"
+            )
+        if now < self.start:
+            return f"is not valid before {self.start:%Y-%m-%d}; check the clock"
+        return None

@@ -1,0 +1,137 @@
+"""A kit: the three files with which one site proves who it is and checks who others are.
+
+ca.pem holds one root certificate per role, and each site's certificate is issued by the root of
+its role. gRPC shows a caller nothing of the certificate at the far end, so a caller checks the
+role by trusting only that role's root.
+
+Kits are read with the standard library, since `cryptography` would add 11 MiB to every worker.
+"""
+
+import re
+import ssl
+from contextlib import suppress
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import grpc
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire.tls.certificate import Certificate
+from fedvi_common.wire.tls.roles import ROLES, Holder
+
+CA_FILE, CERT_FILE, KEY_FILE = "ca.pem", "cert.pem", "key.pem"
+
+_PEM = re.compile(rb"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
+_NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME
+
+
+@dataclass(frozen=True)
+class Kit:
+    directory: Path
+    certificate: Certificate
+    roots: dict[str, bytes] = field(repr=False)  # by role
+    key_pair: tuple[bytes, bytes] = field(repr=False)  # key.pem and cert.pem
+
+    @classmethod
+    def load(cls, directory: str | Path) -> Self:
+        """Read a kit that is whole and valid today, or say what is wrong with it."""
+        kit = cls.read(directory)
+        if lapse := kit.certificate.lapse():
+            raise InputError(f"the certificate in {directory} {lapse}")
+        return kit
+
+    @classmethod
+    def if_given(cls, directory: str | PathLike[str] | None) -> Self | None:
+        return cls.load(Path(directory)) if directory else None
+
+    @classmethod
+    def read(cls, directory: str | Path) -> Self:
+        """As `load`, whatever the certificate's dates."""
+        folder = Path(directory)
+        ca, cert, key = (_contents(folder, name) for name in (CA_FILE, CERT_FILE, KEY_FILE))
+        try:
+            certificate, roots = _try_out(folder), roots_by_role(ca)
+        except (ssl.SSLError, ValueError):
+            raise InputError(
+                f"the files in {folder} are damaged, or from different kits; copy the kit again"
+            ) from None
+        if set(roots) != set(ROLES):
+            raise InputError(f"{folder / CA_FILE} lacks a role; make kits with `fedvi certs`")
+        return cls(folder, certificate, roots, (key, cert))
+
+    @property
+    def holder(self) -> Holder:
+        return self.certificate.holder
+
+    def require_role(self, role: str) -> None:
+        if self.holder.role != role:
+            site = "NAME" if role == "client" else "NAME=HOST"
+            raise InputError(
+                f"{self.directory} is a {self.holder.role}'s kit, but this needs a {role}'s; "
+                f"make one with `fedvi certs DIR --{role} {site}`"
+            )
+
+    def channel_credentials(self, role: str) -> grpc.ChannelCredentials:
+        """For dialling a process that must have this role."""
+        return grpc.ssl_channel_credentials(self.roots[role], *self.key_pair)
+
+    def server_credentials(self) -> grpc.ServerCredentials:
+        """Admits every role, so that a caller of the wrong one can be told so."""
+        everyone = b"".join(self.roots.values())
+        return grpc.ssl_server_credentials([self.key_pair], everyone, require_client_auth=True)
+
+
+def caller_of(context: grpc.ServicerContext) -> Holder:
+    """The holder of the certificate that TLS has verified for this call."""
+    facts: Any = context.auth_context()
+    subject = facts["x509_subject"][0].decode()
+    match = re.fullmatch(r"CN=([^,]+),OU=([^,]+)", subject)
+    return Holder(*match.groups()) if match else Holder(subject, "stranger")
+
+
+def roots_by_role(bundle: bytes) -> dict[str, bytes]:
+    roots = {}
+    for root in _PEM.findall(bundle):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.load_verify_locations(cadata=root.decode())
+        for fields in context.get_ca_certs():
+            roots[Certificate.from_ssl(fields).holder.role] = root + b"\n"
+    return roots
+
+
+def ssl_context(folder: Path, protocol: int = ssl.PROTOCOL_TLS_CLIENT) -> ssl.SSLContext:
+    """Shows the kit in `folder`, and requires a certificate from its CA, of any role and name."""
+    context = ssl.SSLContext(protocol)
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.load_verify_locations(folder / CA_FILE)
+    context.load_cert_chain(folder / CERT_FILE, folder / KEY_FILE, password="")
+    return context
+
+
+def _try_out(folder: Path) -> Certificate:
+    """Let the kit shake hands with itself in memory: only files that belong together can."""
+    dialling, listening = ssl_context(folder), ssl_context(folder, ssl.PROTOCOL_TLS_SERVER)
+    dialling.verify_mode = ssl.CERT_NONE  # a client's certificate is not made for listening
+    listening.verify_flags |= _NO_CHECK_TIME
+    there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client = dialling.wrap_bio(back, there)
+    server = listening.wrap_bio(there, back, server_side=True)
+    for end in (client, server) * 3:
+        with suppress(ssl.SSLWantReadError):
+            end.do_handshake()
+    return Certificate.from_ssl(server.getpeercert())
+
+
+def _contents(folder: Path, name: str) -> bytes:
+    try:
+        return (folder / name).read_bytes()
+    except PermissionError:
+        raise InputError(f"cannot read {folder / name}; run as the user who owns it") from None
+    except OSError as error:
+        raise InputError(
+            f"cannot read {folder / name}: {error.strerror}; a kit is one site's folder, "
+            "DIR/NAME, made by `fedvi certs DIR`"
+        ) from None

@@ -1,0 +1,1 @@
+"""What `fedvi check` tests."""

@@ -1,0 +1,75 @@
+"""`fedvi check --worker`: which of DNS, TCP, TLS, version or data is wrong, and the fix."""
+
+from collections.abc import Iterator
+
+import grpc
+
+from fedvi.checks.finding import Finding
+from fedvi.report.display import count
+from fedvi_common.data.agreement.own_faults import bad_cells
+from fedvi_common.data.agreement.summary import Summary
+from fedvi_common.errors import InputError
+from fedvi_common.problems.catalogue import takes_rows
+from fedvi_common.problems.spec import Problem
+from fedvi_common.records import from_plain
+from fedvi_common.wire.address import WORKER_PORT, dial_address
+from fedvi_common.wire.channel import Endpoint
+from fedvi_common.wire.limits import PROTOCOL_VERSION
+from fedvi_common.wire.messages import describe_request, description_from_proto
+from fedvi_common.wire.preflight import preflight
+from fedvi_common.wire.stubs.worker_pb2 import DescribeResponse
+from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.transport.dialled import statuses
+
+Code = grpc.StatusCode
+
+DESCRIBE_SECONDS = 20
+
+# The check that a failed Describe belongs to; any other status is about the data.
+_CHECKS = {Code.PERMISSION_DENIED: "role", Code.UNIMPLEMENTED: "version"}
+
+
+def diagnose_worker(
+    address: str, kit: Kit | None = None, insecure: bool = False, problem: Problem | None = None
+) -> list[Finding]:
+    """Each check in turn, up to the first that fails. With no problem, the worker's own."""
+    endpoint = Endpoint(dial_address(address, WORKER_PORT), "worker", kit, insecure)
+    findings = [Finding(step.name, step.ok, step.detail) for step in preflight(endpoint)]
+    if all(finding.ok for finding in findings):
+        findings += _ask(endpoint, problem)
+    return findings
+
+
+def _ask(endpoint: Endpoint, problem: Problem | None) -> Iterator[Finding]:
+    request = describe_request(problem)
+    try:
+        with endpoint.open() as channel:
+            found = WorkerStub(channel).Describe(request, timeout=DESCRIBE_SECONDS)
+    except grpc.RpcError as error:
+        yield Finding(_CHECKS.get(error.code(), "data"), False, _advice(error))
+        return
+    trouble = statuses.other_version(found.protocol_version)
+    yield Finding("version", not trouble, trouble or f"protocol version {PROTOCOL_VERSION}")
+    if not trouble:
+        shard = f"{count(found.rows, 'row')}, dimension {found.dimension}, shard {found.identity}"
+        faults = _bad_cells(found)
+        yield Finding("data", not faults, ". ".join(faults) or f"{found.problem}: {shard}")
+
+
+def _bad_cells(found: DescribeResponse) -> list[str]:
+    try:
+        if not takes_rows(found.problem):
+            return []
+        summary = description_from_proto(found).summary
+        return bad_cells("its shard", from_plain(Summary, summary, "its summary"))
+    except InputError as error:
+        return [str(error)]
+
+
+def _advice(error: grpc.RpcError) -> str:
+    if error.code() == Code.DEADLINE_EXCEEDED:
+        return f"it did not describe its shard in {DESCRIBE_SECONDS} s; look at the worker's log"
+    if statuses.is_outage(error):
+        return f'{statuses.explain(error)}; try again when the worker\'s log says "serving"'
+    return statuses.explain(error)

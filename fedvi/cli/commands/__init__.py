@@ -1,0 +1,1 @@
+"""Command NAME is the function NAME in the module NAME."""

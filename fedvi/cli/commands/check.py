@@ -1,0 +1,106 @@
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from fedvi.checks.finding import Finding
+from fedvi.checks.operator import check_operator
+from fedvi.checks.worker import diagnose_worker
+from fedvi.cli.jobs import node_findings
+from fedvi.cli.options.command import Argument
+from fedvi.cli.options.common import AsJson, Insecure, Tls
+from fedvi.cli.options.problem import RequestedProblem
+from fedvi.client import Client
+from fedvi.report.display import console, count, print_findings
+from fedvi_common.errors import InputError, NodeError
+from fedvi_common.options import Option
+from fedvi_common.problems.catalogue import is_generated
+from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
+from fedvi_common.records import strict_json
+from fedvi_common.wire.address import SERVER_PORT, dial_address
+from fedvi_common.wire.channel import Endpoint
+from fedvi_common.wire.preflight import preflight
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.federation.instance import all_at_once
+
+
+def check(
+    problem: RequestedProblem,
+    shards: Annotated[
+        tuple[str, ...], Argument("Shards whose cells and operators to test.", "SHARD")
+    ] = (),
+    worker: Annotated[tuple[str, ...], Option("A worker to test.", "HOST:PORT")] = (),
+    server: Annotated[
+        str | None, Option("A server to test, with its workers.", "HOST:PORT")
+    ] = None,
+    tls: Tls = None,
+    insecure: Insecure = False,
+    as_json: AsJson = False,
+) -> None:
+    """Test an operator, a worker or a server before a long run, and say how to fix what is wrong.
+
+    An operator: its values, its derivatives against differences, and monotonicity. A worker or a
+    server: DNS, TCP, TLS, version and data. Exits with 2 for a faulty operator, and 3 for a node.
+
+    Examples:
+        fedvi check patients.csv --label died --ignore name
+        fedvi check --worker clinic.example.org:7070 --tls kit
+    """
+    own = replace(problem, name=problem.name or DEFAULT_PROBLEM)
+    if not (shards or worker or server):
+        if not is_generated(own.name):
+            raise InputError(
+                "name what to check: a SHARD, --worker HOST:PORT or --server HOST:PORT"
+            )
+        shards = ("1/8",)
+    with redirect_stdout(sys.stderr):  # a user's operator may print
+        local = {shard: _check_shard(shard, own) for shard in shards}
+    kit, asked = Kit.if_given(tls), None if problem == Problem("") else problem
+    calls = {a: partial(diagnose_worker, a, kit, insecure, asked) for a in worker}
+    if server:
+        calls[server] = partial(_check_server, server, tls, insecure)
+    remote = dict(zip(calls, all_at_once([*calls.values()]), strict=True))
+
+    _print(local | remote, as_json)
+    for checked, error in ((local, InputError), (remote, NodeError)):
+        if not all(finding.ok for findings in checked.values() for finding in findings):
+            raise SystemExit(error.exit_code)
+
+
+def _check_shard(shard: str, problem: Problem) -> list[Finding]:
+    site = Site(shard, problem)
+    family, description = site.family(problem), site.describe()
+    faults = family.own_faults(site.content)
+    notes = [Finding("options", True, warning) for warning in faults.warnings]
+    if faults.bad_cells:
+        return [*notes, *(Finding("data", False, fault) for fault in faults.bad_cells)]
+    operator = site.operator()
+    domain = family.domain(site.content, family.alone(site.name, description))
+    size = f"{problem.name}: {count(description.rows, 'row')}, dimension {domain.dimension:,}"
+    start = family.start(site.content, domain)
+    return [Finding("data", True, size), *notes, *check_operator(operator, domain, start)]
+
+
+def _check_server(address: str, tls: Path | None, insecure: bool) -> list[Finding]:
+    endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", Kit.if_given(tls), insecure)
+    findings = [Finding(step.name, step.ok, step.detail) for step in preflight(endpoint)]
+    if all(finding.ok for finding in findings):
+        try:
+            with Client(address, tls=tls, insecure=insecure) as client:
+                findings += node_findings(client.nodes())
+        except NodeError as error:
+            findings.append(Finding("jobs", False, str(error)))
+    return findings
+
+
+def _print(checked: dict[str, list[Finding]], as_json: bool) -> None:
+    if as_json:
+        print(strict_json({name: [*map(vars, findings)] for name, findings in checked.items()}))
+        return
+    out = console()
+    for name, findings in checked.items():
+        out.print(name, style="bold")
+        print_findings(findings, out)

@@ -1,0 +1,58 @@
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from fedvi.cli.options.command import Argument
+from fedvi.cli.options.common import Insecure, MessageLogPath, Tls
+from fedvi.cli.options.problem import OwnProblem
+from fedvi.cli.options.solver import GivenSettings, GivenWorkers
+from fedvi.runs.plan import Layout
+from fedvi_common.logs import log_as_json
+from fedvi_common.options import Option
+from fedvi_common.wire.address import SERVER_PORT
+from fedvi_common.wire.listener import idle, until_signalled
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.app import Server
+from fedvi_server.solver.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def server(
+    shard: Annotated[str, Argument("The server's own shard.", "SHARD")],
+    state: Annotated[Path, Option("Where jobs and results are kept.", "DIR")],
+    problem: OwnProblem,
+    settings: GivenSettings,
+    layout: GivenWorkers,
+    listen: Annotated[str, Option("Where clients call.", "HOST:PORT")] = f"127.0.0.1:{SERVER_PORT}",
+    metrics: Annotated[str | None, Option("Serve Prometheus metrics here.", "HOST:PORT")] = None,
+    tls: Tls = None,
+    insecure: Insecure = False,
+    message_log: MessageLogPath = None,
+) -> None:
+    """Run jobs for clients, until SIGTERM or Ctrl-C. Unfinished jobs continue at the next start.
+
+    The problem, data and solver options are the defaults of every job.
+
+    Examples:
+        fedvi server mine.csv --state state --worker 10.0.0.7 --listen 0.0.0.0:7000 --tls kit
+    """
+    nodes = Layout.parse(layout)
+    app = Server(
+        shard=shard,
+        state=state,
+        listen=listen,
+        problem=problem,
+        defaults=Settings.parse(settings),
+        workers=nodes.worker,
+        wait=nodes.wait,
+        kit=Kit.if_given(tls),
+        insecure=insecure,
+        metrics=metrics,
+        message_log=message_log,
+    )
+    log_as_json("server")
+    with until_signalled(), app.running() as addresses:
+        log.info("serving", extra=addresses)
+        idle()
+    log.info("stopped")

@@ -1,0 +1,75 @@
+"""--config: a TOML file that gives a command's options their defaults."""
+
+import io
+import json
+import tomllib
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from fedvi.cli import load_command
+from fedvi_common.errors import InputError
+from fedvi_common.nesting import TooDeep, check_depth
+from fedvi_common.options import Declared, Given
+
+CONFIG = "config"
+
+
+def read_config(given: Given, options: Mapping[str, Declared]) -> Given:
+    """The command line's options over those of its config file. [param] merges name by name."""
+    values: Given = {}
+    for key, value in _read(Path(given[CONFIG])).items():
+        name = key.replace("_", "-")
+        if name in options and name != CONFIG:
+            values[options[name].name] = _as_typed(name, value, options[name].kind is tuple)
+        else:
+            _check_belongs_to_solve(name, options)
+    params = [*values.get("param", ()), *given.get("param", ())]
+    return values | given | {"param": params}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        tables = tomllib.loads(_decoded(path.read_bytes()))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise InputError(f"{path} is not TOML: it is not Unicode; save it as UTF-8") from None
+    except RecursionError:
+        raise TooDeep(f"a value in {path}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not TOML: {error}") from None
+    for name, value in tables.items():
+        check_depth(value, f"'{name}' in {path}")
+    return tables
+
+
+def _decoded(data: bytes) -> str:
+    """TOML starts with an ASCII character, as JSON does, so the same rule finds its encoding."""
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
+
+
+def _check_belongs_to_solve(name: str, own: Collection[str]) -> None:
+    """One file can serve a whole federation, so other commands pass over the options of `solve`."""
+    known = {*own, *load_command("solve").options} - {CONFIG}
+    if name not in known:
+        hint = "".join(f"; did you mean '{near}'?" for near in get_close_matches(name, known, 1))
+        raise InputError(f"there is no option {name!r}{hint}")
+
+
+def _as_typed(name: str, value: Any, multiple: bool) -> str | list[str]:
+    """The text that the command line would hold, so that both pass the same checks."""
+    if name == "set" and isinstance(value, dict):
+        return json.dumps(value, default=str)
+    if name == "param" and isinstance(value, dict):
+        return [f"{key}={_text(f'param.{key}', item)}" for key, item in value.items()]
+    if multiple:
+        return [_text(name, item) for item in (value if isinstance(value, list) else [value])]
+    return _text(name, value)
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, dict | list):
+        raise InputError(f"{name!r} takes a single value")
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,85 @@
+"""The options that name a problem, and say how to read its data."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated
+
+from fedvi.cli.options.command import Group
+from fedvi_common.data.options import DataOptions
+from fedvi_common.errors import InputError
+from fedvi_common.nesting import TooDeep, check_depth
+from fedvi_common.options import Given, Option, Options
+from fedvi_common.problems.catalogue import FAMILIES
+from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
+from fedvi_common.records import Json
+
+
+@dataclass(frozen=True)
+class ProblemOptions(Options):
+    problem: Annotated[
+        str,
+        Option(
+            f"One of those below, or module:factory. Default: {DEFAULT_PROBLEM}, "
+            "unless a server or a saved run has its own."
+        ),
+    ] = ""
+    param: Annotated[
+        tuple[str, ...], Option("A parameter of the problem. Repeat it for each.", "NAME=VALUE")
+    ] = ()
+    set: Annotated[str | None, Option("The set, for a problem that brings none.", "JSON")] = None
+    config: Annotated[
+        Path | None,
+        Option("A TOML file with any options by their names. The command line wins.", "FILE"),
+    ] = None
+
+
+def _requested(given: Given) -> Problem:
+    data = {name: given.pop(name) for name in DataOptions.declared() if name in given}
+    chosen = ProblemOptions.parse(given)
+    params = dict(map(_name_and_value, chosen.param))
+    return Problem(chosen.problem, params, DataOptions.parse(data), _set(chosen.set))
+
+
+def _own(given: Given) -> Problem:
+    problem = _requested(given)
+    return replace(problem, name=problem.name or DEFAULT_PROBLEM)
+
+
+def _name_and_value(pair: str) -> tuple[str, str]:
+    name, equals, value = pair.partition("=")
+    if not (name.strip() and equals):
+        raise InputError(f"--param takes NAME=VALUE, such as radius=10, not '{pair}'")
+    return name.strip(), value.strip()
+
+
+def _set(text: str | None) -> Json | None:
+    if text is None:
+        return None
+    try:
+        spec = json.loads(text)
+    except RecursionError:
+        raise TooDeep("--set") from None
+    except ValueError:
+        spec = None
+    if not isinstance(spec, dict):
+        raise InputError("--set takes a JSON object; a [set] table in --config is easier to write")
+    check_depth(spec, "--set")
+    return spec
+
+
+def _parameters(name: str) -> str:
+    defaults = FAMILIES[name].defaults.items()
+    listed = (key if value is None else f"{key}={value:g}" for key, value in defaults)
+    return ", ".join(listed) or "none"
+
+
+_SECTIONS = {
+    "Problem": [*ProblemOptions.declared().values()],
+    "Data": [*DataOptions.declared().values()],
+}
+_NOTES = {"Problems, with their parameters": [(name, _parameters(name)) for name in FAMILIES]}
+
+OwnProblem = Annotated[Problem, Group(_SECTIONS, _own, _NOTES)]
+# With no --problem the name is empty, which leaves the choice to a server or a saved run.
+RequestedProblem = Annotated[Problem, Group(_SECTIONS, _requested, _NOTES)]

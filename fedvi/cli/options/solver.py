@@ -1,0 +1,17 @@
+"""The solver's settings, and the layout of the nodes, as groups of options."""
+
+from typing import Annotated
+
+from fedvi.cli.options.command import Group
+from fedvi.runs.plan import Layout
+from fedvi_common.options import Given
+from fedvi_server.solver.settings import Settings
+
+_LAYOUT = Layout.declared()
+
+GivenSettings = Annotated[Given, Group({"Solver": Settings.declared().values()})]
+GivenLayout = Annotated[Given, Group({"Nodes": _LAYOUT.values()})]
+GivenWorkers = Annotated[Given, Group({"Nodes": [_LAYOUT["worker"], _LAYOUT["wait"]]})]
+GivenSplit = Annotated[
+    Given, Group({"Split": [_LAYOUT[name] for name in ("nodes", "heterogeneity", "seed")]})
+]

@@ -1,0 +1,254 @@
+"""A client of `fedvi server`."""
+
+import json
+import time
+import uuid
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+import grpc
+import numpy as np
+
+from fedvi.client.job import Job, NodeStatus, job_from_proto
+from fedvi_common.commas import split_values
+from fedvi_common.data.options import DataOptions
+from fedvi_common.errors import Cancelled, FedviError, InputError, NodeError
+from fedvi_common.nesting import check_depth
+from fedvi_common.problems.spec import Problem
+from fedvi_common.records import Json
+from fedvi_common.wire.address import SERVER_PORT, dial_address
+from fedvi_common.wire.channel import Endpoint
+from fedvi_common.wire.gate import BUSY
+from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, ping_expired
+from fedvi_common.wire.messages import problem_to_proto
+from fedvi_common.wire.preflight import obstacle
+from fedvi_common.wire.stubs import server_pb2 as pb
+from fedvi_common.wire.stubs.server_pb2_grpc import ServerStub
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.jobs.results import unpack
+from fedvi_server.solver.result import Result
+
+DEFAULT_SERVER = f"127.0.0.1:{SERVER_PORT}"
+
+_CALL_SECONDS = 60
+_RESULT_SECONDS = 3600
+_RETRY_SECONDS = 0.25
+# A server that was answering has time to load its shard again.
+_RESTART_SECONDS = 60
+
+_ACTIVE = ("queued", "running")
+
+_Code = grpc.StatusCode
+_BAD_REQUEST = (
+    _Code.INVALID_ARGUMENT,
+    _Code.NOT_FOUND,
+    _Code.ALREADY_EXISTS,
+    _Code.FAILED_PRECONDITION,
+)
+
+
+class Client:
+    """Submits jobs to a server and fetches their results. Threads may share one.
+
+    `tls` is a client's folder from `fedvi certs`. Every call is safe to repeat, and is repeated
+    for `wait` seconds while the server is away. Then, or on a refusal, it raises NodeError. A bad
+    request raises InputError.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_SERVER,
+        *,
+        tls: str | Path | None = None,
+        insecure: bool = False,
+        wait: float = 10,
+    ) -> None:
+        kit = Kit.if_given(tls)
+        self._endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", kit, insecure)
+        self._wait = wait
+        self._closed = False
+        self._keepalive = DEFAULT_KEEPALIVE
+        self._connect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._closed = True
+        self._channel.close()
+
+    def submit(
+        self,
+        problem: str = "",
+        params: Mapping[str, object] | None = None,
+        *,
+        request_id: str | None = None,
+        **options: Any,
+    ) -> Job:
+        """Queue a job. All that is left out is the server's own choice.
+
+        The options are the solver's and the data's, named as for `fedvi solve`: `tol=1e-8`,
+        `max_rounds=100`, `positive=[1, 2]` or `positive="1,2"`. The same `request_id` gives the
+        same job again.
+        """
+        options = {name: value for name, value in options.items() if value is not None}
+        data = {name: options.pop(name) for name in DataOptions.declared() if name in options}
+        asked = Problem(
+            problem, _texts(params or {}), _data_options(data), _set_table(options.pop("set", None))
+        )
+        settings = {name.replace("_", "-"): text for name, text in _texts(options).items()}
+        spec = pb.JobSpec(problem=problem_to_proto(asked), settings=settings)
+        request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
+        return job_from_proto(self._call("SubmitJob", request))
+
+    def job(self, id: str) -> Job:
+        return job_from_proto(self._call("GetJob", pb.JobRequest(id=id)))
+
+    def jobs(self) -> Iterator[Job]:
+        """All jobs, newest first, fetched a page at a time."""
+        request = pb.ListJobsRequest()
+        while True:
+            page = self._call("ListJobs", request)
+            yield from map(job_from_proto, page.jobs)
+            if not page.next_page_token:
+                return
+            request.page_token = page.next_page_token
+
+    def watch(self, id: str) -> Iterator[Job]:
+        """The job as it changes, until it ends. This outlasts a restart of the server."""
+        deadline = time.monotonic() + self._wait
+        while True:
+            stream = self._stub.WatchJob(pb.JobRequest(id=id))
+            answered = False
+            try:
+                for message in stream:
+                    answered = True
+                    yield job_from_proto(message)
+                return
+            except grpc.RpcError as error:
+                if answered:
+                    deadline = time.monotonic() + max(self._wait, _RESTART_SECONDS)
+                if error.code() != _Code.RESOURCE_EXHAUSTED:
+                    self._pause_or_raise(error, deadline)
+                    continue
+                yield (job := self.job(id))  # the server has its fill of watchers, so poll
+                if job.state not in _ACTIVE:
+                    return
+                deadline = time.monotonic() + max(self._wait, _RESTART_SECONDS)
+                time.sleep(_RETRY_SECONDS)
+            finally:
+                stream.cancel()
+
+    def cancel(self, id: str) -> Job:
+        """Ask a job to stop. It may still be running when this returns."""
+        return job_from_proto(self._call("CancelJob", pb.JobRequest(id=id)))
+
+    def resume(self, id: str) -> Job:
+        """Continue a stopped or cancelled job from its checkpoint."""
+        return job_from_proto(self._call("ResumeJob", pb.JobRequest(id=id)))
+
+    def result(self, id: str) -> Result:
+        """Wait for the job to end. If it has no result, raise the reason."""
+        job = self.job(id)
+        if job.state in _ACTIVE:
+            job = deque(self.watch(id), maxlen=1)[0]
+        return fetch(self, job)[0]
+
+    def nodes(self) -> list[NodeStatus]:
+        """The server and then its workers, each asked just now."""
+        nodes = self._call("ListNodes", pb.ListNodesRequest()).nodes
+        return [NodeStatus(n.address, n.serving, n.detail, n.identity, n.rows) for n in nodes]
+
+    def _call(self, method: str, request: object) -> Any:
+        """The reply, or the list of them if the method streams."""
+        timeout = _RESULT_SECONDS if method == "GetResult" else _CALL_SECONDS
+        deadline = time.monotonic() + self._wait
+        while True:
+            keepalive = self._keepalive
+            try:
+                reply = getattr(self._stub, method)(request, timeout=timeout)
+                return list(reply) if isinstance(reply, Iterator) else reply
+            except grpc.RpcError as error:
+                if ping_expired(error) and keepalive.for_slow_link() != keepalive:
+                    # The link may be merely slow, and then the server has not been away at all.
+                    self._keepalive = keepalive.for_slow_link()
+                    deadline = time.monotonic() + self._wait
+                self._pause_or_raise(error, deadline)
+
+    def _connect(self) -> None:
+        self._channel = self._endpoint.open(self._keepalive)
+        self._stub = ServerStub(self._channel)
+
+    def _pause_or_raise(self, error: grpc.RpcError, deadline: float) -> None:
+        code, details = error.code(), error.details() or ""
+        server = f"the server at {self._endpoint.address}"
+        if self._closed:
+            raise Cancelled("the client was closed") from None
+        if code in _BAD_REQUEST:
+            raise InputError(details) from None
+        if code in (_Code.UNAVAILABLE, _Code.CANCELLED):
+            step = obstacle(self._endpoint)
+            if (step and step.lasting) or time.monotonic() >= deadline:
+                reason = f"{step.name}: {step.detail}" if step else details
+                raise NodeError(f"cannot reach {server}. {reason}") from None
+            # After a failed look-up of the name, the old channel would back off for minutes.
+            self._connect()
+        elif code == _Code.UNIMPLEMENTED:
+            raise NodeError(f"{server} has no job service; is it a worker?") from None
+        elif BUSY not in details or time.monotonic() >= deadline:
+            raise NodeError(f"{server} says: {details}") from None
+        time.sleep(_RETRY_SECONDS)
+
+
+def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
+    """A job's result and its model, or the reason that it has none."""
+    if job.status:
+        return unpack(client._call("GetResult", pb.JobRequest(id=job.id)))
+    again = f"continue it with `fedvi submit --resume {job.id}`"
+    if job.state == "stopped":
+        raise NodeError(f"job {job.id} stopped: {job.message.rstrip('.')}. It is saved; {again}.")
+    if job.state == "failed":
+        raise InputError(f"job {job.id} failed: {job.message}")
+    if job.state == "cancelled":
+        raise Cancelled(f"job {job.id} was cancelled and has no result; {again}")
+    raise FedviError(f"job {job.id} is still {job.state}; wait with `fedvi watch {job.id}`")
+
+
+def _texts(values: Mapping[str, object]) -> dict[str, str]:
+    return {name: str(value) for name, value in values.items()}
+
+
+def _set_table(table: object) -> Json | None:
+    """A config file's [set] table, whose bounds may here be arrays."""
+    if table is None:
+        return None
+    check_depth(table, "`set`")
+    if isinstance(table, Mapping):
+        with suppress(AttributeError, TypeError, ValueError):
+            plain: Json = json.loads(json.dumps(dict(table), default=lambda array: array.tolist()))
+            return plain
+    raise InputError(
+        "give `set` as a dict like a config file's [set] table, such as {'type': 'box', 'lower': 0}"
+    )
+
+
+def _data_options(values: Json) -> DataOptions:
+    """Columns and labels may be numbers or booleans, Python's or NumPy's."""
+    plain: Json = {}
+    for name, value in values.items():
+        is_list = DataOptions.declared()[name].kind is tuple
+        plain[name] = _items(value) if is_list else str(value)
+    return DataOptions.parse(plain)
+
+
+def _items(value: Any) -> list[str]:
+    """A string is split as on the command line. A collection's items stay as they are."""
+    if isinstance(value, str):
+        return split_values(value)
+    return [*map(str, value if np.iterable(value) else [value])]

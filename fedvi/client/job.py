@@ -1,0 +1,66 @@
+"""What a server tells a client about its jobs and its nodes."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from fedvi_common.records import Json
+from fedvi_common.text import inert
+from fedvi_common.wire.stubs import server_pb2 as pb
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job at one moment.
+
+    `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
+    "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
+    `waiting_for` has the addresses of the workers that hold up a running job. `data` is the
+    result's, known from the job's start.
+    """
+
+    id: str
+    request_id: str
+    state: str
+    status: str
+    message: str
+    problem: str
+    params: dict[str, str]
+    settings: dict[str, str]
+    iteration: int
+    rounds: int
+    gap: float | None
+    relative_gap: float | None
+    submitted: datetime
+    waiting_for: tuple[str, ...] = ()
+    data: Json | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    address: str
+    serving: bool
+    detail: str
+    identity: str
+    rows: int
+
+
+def job_from_proto(message: pb.Job) -> Job:
+    progress, measured = message.progress, message.HasField("progress")
+    return Job(
+        id=message.id,
+        request_id=message.request_id,
+        state=pb.Job.State.Name(message.state).lower(),
+        status=message.status,
+        message=inert(message.message),
+        problem=message.spec.problem.name,
+        params=dict(sorted(message.spec.problem.params.items())),
+        settings=dict(sorted(message.spec.settings.items())),
+        iteration=progress.iteration,
+        rounds=progress.rounds,
+        gap=progress.gap if measured else None,
+        relative_gap=progress.relative_gap if measured else None,
+        submitted=message.submitted.ToDatetime(UTC),
+        waiting_for=tuple(message.waiting_for),
+        data=json.loads(message.data_json or "null"),
+    )

@@ -1,0 +1,38 @@
+"""A Docker Compose stack for a folder of shards."""
+
+import secrets
+from collections.abc import Sequence
+from pathlib import Path
+
+from fedvi.deploy.compose.context import write_context
+from fedvi.deploy.compose.stack import split_stack
+from fedvi_common.files.atomic import write_files
+
+CONTEXT = "image"
+
+# Compose 1.29 rejects a top-level `name`, but both versions take the project's name from .env.
+ENVIRONMENT = """
+# Written by `fedvi split`. The name gives this stack its own containers, kits and jobs.
+COMPOSE_PROJECT_NAME={name}
+FEDVI_STACK={name}
+"""
+
+
+def write_compose(
+    directory: str | Path, shard_names: Sequence[str], problem_arguments: list[str]
+) -> Path:
+    """Write docker-compose.yml, .env and a build context beside the shards; return the first.
+
+    The first shard is the server's. `problem_arguments` are the problem options of the command
+    line, such as `["--label=outcome"]`, and must name no file: the containers would not see it.
+    """
+    digest = write_context(Path(directory) / CONTEXT)
+    # Compose builds only a missing image, so other code has to mean another tag.
+    text = split_stack(shard_names, problem_arguments, context=CONTEXT, tag=digest[:12])
+    path = Path(directory) / "docker-compose.yml"
+    # The folder may have a .env already. Its lines are kept, and of two names the last counts.
+    environment = path.with_name(".env")
+    earlier = environment.read_bytes() if environment.exists() else b""
+    name = ENVIRONMENT.format(name=f"fedvi-{secrets.token_hex(6)}")
+    write_files({path: text.encode(), environment: earlier + name.encode()})
+    return path

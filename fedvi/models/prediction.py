@@ -1,0 +1,128 @@
+"""A model applied to the rows of some files: the predictions, and a report on their quality."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from fedvi.models import scoring
+from fedvi.models.new_rows import as_in_training, surprises
+from fedvi_common.arrays import Indices, Vector
+from fedvi_common.data import Shard
+from fedvi_common.data.column import as_number
+from fedvi_common.data.design import group_names, targets
+from fedvi_common.data.schema import BY_CLASS, BY_SITE
+from fedvi_common.errors import InputError
+from fedvi_common.problems.catalogue import family_of
+from fedvi_common.problems.model import Model
+from fedvi_common.problems.rows import RowFamily
+from fedvi_common.problems.spec import Problem
+from fedvi_common.records import Json
+from fedvi_common.text import inert
+
+REPORT_FORMAT = 1
+
+# A spreadsheet would run these as formulas, or turn them into dates, times and percentages.
+NOT_LEFT_AS_TEXT = re.compile(r"[=+\-@].*|\d+([-/:.]\d+)+|[\d.]+%", re.DOTALL)
+
+
+class Prediction:
+    def __init__(self, model: Model, shards: Sequence[Shard]) -> None:
+        family, schema = family_of(Problem(model.problem)), model.schema
+        if not isinstance(family, RowFamily):
+            raise InputError(f"the model is damaged: {model.problem} does not learn from rows")
+        self.model = model
+        self.loss = family.loss
+        self.shards = shards = [as_in_training(shard, schema) for shard in shards]
+        self.scores = [family.features(shard, schema) @ np.array(model.weights) for shard in shards]
+        self.warnings = [note for shard in shards for note in surprises(shard, schema)]
+        self.labels = [self._labels(shard) for shard in shards]
+
+    def csv(self) -> Iterator[str]:
+        """`row` counts each file's rows from 1, and `probability` is the positive class's."""
+        first = 0 if len(self.shards) > 1 else 1  # a single file needs no column
+        titles = ["prediction", "probability"] if self.loss.classifies else ["prediction"]
+        yield _csv_lines([["file", "row", *titles][first:]])
+        for shard, scores in zip(self.shards, self.scores, strict=True):
+            source, rows = _as_text(shard.name), zip(*self._columns(scores), strict=True)
+            yield _csv_lines([source, row, *cells][first:] for row, cells in enumerate(rows, 1))
+
+    def _columns(self, scores: Vector) -> list[list[str]]:
+        means = [f"{mean:.10g}" for mean in self.loss.mean(scores).tolist()]
+        if not self.loss.classifies:
+            return [means]
+        names = [_as_text(name) for name in self.model.schema.class_names]
+        return [[names[positive] for positive in (scores > 0).tolist()], means]
+
+    def report(self) -> Json:
+        """Measured on the rows that have a label. What cannot be measured is None."""
+        schema, labels = self.model.schema, np.concatenate(self.labels)
+        known = ~np.isnan(labels)
+        report: Json = {
+            "format": REPORT_FORMAT,
+            "rows": len(labels),
+            "labelled": int(known.sum()),
+            **dict.fromkeys(["accuracy", "auc", "loss", "worst_perturbation", "worst_group"]),
+            "groups": [],
+            "warnings": [*self.warnings],
+        }
+        if not known.any():
+            return report
+        scores, labels = np.concatenate(self.scores)[known], labels[known]
+        report |= scoring.measure(self.loss, scores, labels)
+        if not self.loss.classifies:
+            return report
+        report["auc"] = scoring.auc(scores, labels)
+        if (radius := self.model.params.get("perturbation")) is not None:
+            # A perturbation r moves every score by the same w.r, which is at most |w| |r|.
+            reach = radius * float(np.linalg.norm(self.model.weights))
+            accuracy = scoring.worst_shift_accuracy(scores, labels, reach)
+            report["worst_perturbation"] = {"radius": radius, "accuracy": accuracy}
+        if (grouping := self._groups()) is not None:
+            names, groups = grouping
+            report["groups"] = scoring.by_group(self.loss, scores, labels, names, groups[known])
+            report["worst_group"] = min(report["groups"], key=lambda group: group["accuracy"])
+        elif schema.table and schema.table.group:
+            report["warnings"].append(f"no group is scored without column '{schema.table.group}'")
+        return report
+
+    def _labels(self, shard: Shard) -> Vector:
+        """Files to be predicted often carry dummy labels, so strange ones only stop the scoring."""
+        try:
+            labels = targets(shard, self.model.schema)
+        except InputError as error:
+            labels = None
+            self.warnings.append(f"{error}, so this file is not scored")
+        return np.full(shard.rows, np.nan) if labels is None else labels
+
+    def _groups(self) -> tuple[list[str], Indices] | None:
+        """The groups' names, and each row's position among them. Each file stands for a site."""
+        schema = self.model.schema
+        if schema.group_by == BY_CLASS:
+            return list(schema.class_names), (np.concatenate(self.labels) > 0).astype(np.intp)
+        if schema.group_by == BY_SITE or (schema.group_by is None and len(self.shards) > 1):
+            parts = [([shard.name], np.zeros(shard.rows, np.intp)) for shard in self.shards]
+        else:
+            parts = [part for shard in self.shards if (part := group_names(shard, schema))]
+        if len(parts) < len(self.shards):
+            return None
+        place: dict[str, int] = {}
+        groups = [
+            np.array([place.setdefault(name, len(place)) for name in names])[positions]
+            for names, positions in parts
+        ]
+        return list(place), np.concatenate(groups)
+
+
+def _csv_lines(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _as_text(text: str) -> str:
+    """An apostrophe in front makes a spreadsheet take a cell as it is."""
+    text = inert(text)
+    return f"'{text}" if NOT_LEFT_AS_TEXT.fullmatch(text) and as_number(text) is None else text

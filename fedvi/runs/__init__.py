@@ -1,0 +1,1 @@
+"""A run on this machine: its plan, its nodes, and the folder that keeps it."""

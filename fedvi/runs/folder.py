@@ -1,0 +1,155 @@
+"""A saved run: a folder with the result, the model, and what is needed to continue.
+
+Each file carries its format's version, and is replaced whole or not at all.
+"""
+
+import json
+import os
+import shlex
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from fedvi_common.errors import InputError
+from fedvi_common.files.atomic import write_files
+from fedvi_common.files.formats import check_format, format_of
+from fedvi_common.files.lock import locked
+from fedvi_common.records import Json, strict_json
+from fedvi_server.solver.checkpoint import Checkpoint
+from fedvi_server.solver.result import Result
+
+RESULT_FILE = "result.json"
+MODEL_FILE = "model.json"
+OPTIONS_FILE = "run.json"
+CHECKPOINT_FILE = "checkpoint.bin"
+
+OPTIONS_FORMAT = 1
+
+T = TypeVar("T")
+
+
+def load_result(path: str | Path) -> Result:
+    """The result in a run's folder, or in a file that holds what `--json` printed."""
+    path = Path(path)
+    if path.is_dir():
+        if not (path / RESULT_FILE).exists() and (path / OPTIONS_FILE).exists():
+            raise InputError(f"{path} has no result yet; continue it with {resume_command(path)}")
+        path /= RESULT_FILE
+    return _load_json(path, Result.from_dict, "result")
+
+
+def resume_command(path: Path) -> str:
+    return f"`fedvi solve --out {shlex.quote(str(path))} --resume`"
+
+
+class RunFolder:
+    """A folder that this process has locked. Open it with `new_run` or `saved_run`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path  # as typed, for messages
+        self._root = path.absolute()  # a resumed run changes the working directory
+
+    def has(self, name: str) -> bool:
+        return os.path.lexists(self._root / name)
+
+    def options(self, parse: Callable[[Json], T]) -> T:
+        def versioned(data: Json) -> T:
+            check_format(format_of(data), OPTIONS_FORMAT, "it")
+            return parse(data["options"])
+
+        return _load_json(self.path / OPTIONS_FILE, versioned, "run")
+
+    def checkpoint(self) -> Checkpoint | None:
+        if not self.has(CHECKPOINT_FILE):
+            return None
+        path = self.path / CHECKPOINT_FILE
+        data = _read(path)
+        try:
+            return Checkpoint.from_bytes(data)
+        except InputError as error:
+            raise InputError(
+                f"{path}: {error}. Remove that file, and --resume starts the run afresh"
+            ) from None
+
+    def save_options(self, options: Json) -> None:
+        text = json.dumps({"format": OPTIONS_FORMAT, "options": options}, indent=2)
+        self._write({OPTIONS_FILE: f"{text}\n".encode()})
+
+    def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self._write({CHECKPOINT_FILE: checkpoint.to_bytes()})
+
+    def save_result(self, result: Result, model: Json | None) -> None:
+        documents = {MODEL_FILE: model, RESULT_FILE: result.to_dict()}
+        self._write({name: f"{strict_json(d)}\n".encode() for name, d in documents.items() if d})
+
+    def _write(self, files: Mapping[str, bytes]) -> None:
+        write_files({self._root / name: data for name, data in files.items()})
+
+
+@contextmanager
+def new_run(path: Path) -> Iterator[RunFolder]:
+    """Claim `path` before the work starts. Bad input leaves no trace in it."""
+    is_ours = not os.path.lexists(path)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot save the run in {path}: {reason}") from None
+    try:
+        with _locked(path) as folder:
+            _refuse_another_run(folder)
+            try:
+                yield folder
+            except InputError:
+                with suppress(OSError):
+                    if not folder.has(CHECKPOINT_FILE):
+                        (path / OPTIONS_FILE).unlink()
+                raise
+    finally:
+        if is_ours:
+            with suppress(OSError):
+                path.rmdir()  # fails unless it is empty
+
+
+@contextmanager
+def saved_run(path: Path) -> Iterator[RunFolder]:
+    if not os.path.lexists(path / OPTIONS_FILE):
+        raise InputError(f"{path} holds no run to continue; start one without --resume")
+    with _locked(path) as folder:
+        yield folder
+
+
+def _refuse_another_run(folder: RunFolder) -> None:
+    if any(map(folder.has, (RESULT_FILE, MODEL_FILE, CHECKPOINT_FILE))):
+        resumable = folder.has(OPTIONS_FILE)
+        other_way = f", or continue it with {resume_command(folder.path)}" if resumable else ""
+        raise InputError(f"{folder.path} already holds a run; choose another --out{other_way}")
+    if folder.has(OPTIONS_FILE):
+        folder.options(dict)  # refuses a file that is not ours
+        (folder.path / OPTIONS_FILE).unlink()  # that run never began, so nothing is lost
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[RunFolder]:
+    with locked(path, f"another run is using {path}; choose another --out"):
+        yield RunFolder(path)
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _load_json(path: Path, parse: Callable[[Json], T], what: str) -> T:
+    data = _read(path)
+    try:
+        return parse(json.loads(data))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{path} is damaged, or is not a fedvi {what}") from None

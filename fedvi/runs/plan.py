@@ -1,0 +1,186 @@
+"""All that `fedvi solve` was asked to do, in the form that a saved run keeps."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Self, TypeVar
+
+from google.protobuf.json_format import MessageToDict
+
+from fedvi.runs.arguments import problem_arguments
+from fedvi_common.errors import InputError
+from fedvi_common.options import Given, Option, Options
+from fedvi_common.problems.catalogue import family_of, is_generated, shares, takes_rows
+from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
+from fedvi_common.records import Json
+from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
+from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_server.solver.settings import Settings
+
+GENERATED_NODES = 8
+
+
+@dataclass(frozen=True)
+class Layout(Options):
+    """Where the nodes are."""
+
+    nodes: Annotated[
+        int | None, Option("Split the file into this many shards.", least=1, most=100_000)
+    ] = None
+    heterogeneity: Annotated[
+        float, Option("The split, from 0 (shards alike) to 1 (far apart).", least=0, most=1)
+    ] = 0
+    seed: Annotated[int, Option("The split's random seed.", least=0)] = 0
+    worker: Annotated[
+        tuple[str, ...],
+        Option("A running worker. Repeat it for each.", "HOST:PORT", free_on_resume=True),
+    ] = ()
+    transport: Annotated[
+        str,
+        Option(
+            "Whether local nodes are reached as remote ones are; both give the same bits.",
+            choices=("grpc", "inprocess"),
+        ),
+    ] = "grpc"
+    wait: Annotated[
+        float,
+        Option(
+            "How long to wait for a missing worker.",
+            "SECONDS",
+            least=0,
+            most=1e7,
+            free_on_resume=True,
+        ),
+    ] = 60
+
+
+@dataclass(frozen=True)
+class Plan:
+    shards: list[str]  # as typed, so they are relative to `directory`
+    directory: str
+    problem: Problem
+    settings: Settings
+    layout: Layout
+    tls: str | None = None
+    insecure: bool = False
+
+    @classmethod
+    def new(
+        cls,
+        shards: list[str],
+        problem: Problem,
+        settings: Given,
+        layout: Given,
+        tls: Path | None = None,
+        insecure: bool = False,
+    ) -> Self:
+        problem = replace(problem, name=problem.name or DEFAULT_PROBLEM)
+        nodes = Layout.parse(layout)
+        if is_generated(problem.name):
+            default = len(nodes.worker) + 1 if nodes.worker else GENERATED_NODES
+            shards = shards or shares(nodes.nodes or default)[: 1 if nodes.worker else None]
+            if "seed" in layout:
+                problem = replace(problem, params={"seed": str(nodes.seed), **problem.params})
+        kit = str(tls.absolute()) if tls else None
+        plan = cls(shards, str(Path.cwd()), problem, Settings.parse(settings), nodes, kit, insecure)
+        return plan.checked()
+
+    def resumed(
+        self,
+        shards: list[str],
+        problem: Problem,
+        settings: Given,
+        layout: Given,
+        tls: Path | None,
+        insecure: bool,
+    ) -> Self:
+        """This saved plan with new options, which may repeat the old ones but hardly change them.
+
+        Shards may be named anew, since the checkpoint knows them by their content.
+        """
+        _refuse_another_problem(self.problem, problem)
+        plan = replace(
+            self,
+            shards=shards or self.shards,
+            directory=str(Path.cwd()) if shards else self.directory,
+            settings=_updated(self.settings, settings),
+            layout=_updated(self.layout, layout),
+            tls=str(tls.absolute()) if tls else None if insecure else self.tls,
+            insecure=insecure or (self.insecure and not tls),
+        )
+        if plan.nodes != self.nodes or bool(plan.layout.worker) != bool(self.layout.worker):
+            raise InputError(
+                f"this run began with {len(self.shards)} shard(s) and {len(self.layout.worker)} "
+                "--worker address(es); name all of them, in their first order, or none"
+            )
+        return plan.checked()
+
+    @property
+    def splits(self) -> bool:
+        wanted = self.layout.nodes is not None and len(self.shards) == 1 and not self.layout.worker
+        return wanted and takes_rows(self.problem.name)
+
+    @property
+    def nodes(self) -> int:
+        if self.splits and self.layout.nodes:
+            return self.layout.nodes
+        return len(self.shards) + len(self.layout.worker)
+
+    def checked(self) -> Self:
+        """Refuse options that contradict each other, or that would have no effect."""
+        family_of(self.problem)
+        layout = self.layout
+        if not self.shards:
+            raise InputError(
+                "name the data: `fedvi solve DATA --nodes N`, `fedvi solve SHARD SHARD ...` "
+                "or `fedvi solve SHARD --worker HOST:PORT ...`"
+            )
+        if layout.worker and len(self.shards) > 1:
+            raise InputError("with --worker, name only one shard: the server's own")
+        if layout.worker and layout.transport == "inprocess":
+            raise InputError("running workers are reached over gRPC; drop --transport inprocess")
+        if (self.tls or self.insecure) and not layout.worker:
+            raise InputError("--tls and --insecure are for --worker; local nodes use loopback")
+        if layout.nodes not in (None, self.nodes):
+            raise InputError(
+                f"--nodes is {layout.nodes}, but the shards and workers named make {self.nodes}; "
+                "only a single file of labelled rows can be split, so drop --nodes"
+            )
+        seeds_nothing = layout.seed and not is_generated(self.problem.name)
+        if (layout.heterogeneity or seeds_nothing) and not self.splits:
+            raise InputError("--heterogeneity and --seed shape the split of one file by --nodes")
+        return self
+
+    def to_json(self) -> Json:
+        return {
+            **vars(self),
+            "problem": MessageToDict(
+                problem_to_proto(self.problem), preserving_proto_field_name=True
+            ),
+            "settings": vars(self.settings),
+            "layout": vars(self.layout),
+        }
+
+    @classmethod
+    def from_json(cls, data: Json) -> Self:
+        parts: Json = {
+            "problem": problem_from_proto(pb.Problem(**data["problem"])),
+            "settings": Settings.parse(data["settings"]),
+            "layout": Layout.parse(data["layout"]),
+        }
+        return cls(**data | parts)
+
+
+T = TypeVar("T", bound=Options)
+
+
+def _updated(saved: T, given: Given) -> T:
+    new = saved.parse(vars(saved) | given)
+    new.check_resumable(saved)
+    return new
+
+
+def _refuse_another_problem(saved: Problem, given: Problem) -> None:
+    repeated = set(problem_arguments(replace(given, name=saved.name)))
+    if given.name not in ("", saved.name) or not repeated <= set(problem_arguments(saved)):
+        options = " ".join(problem_arguments(saved)) or "the default options"
+        raise InputError(f"the problem cannot change on --resume; this run has {options}")

@@ -1,0 +1,156 @@
+"""A cluster on this machine: a worker for each shard, each with its own port on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import as_completed
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from google.protobuf.json_format import MessageToJson
+
+from fedvi_common.data.column import listing
+from fedvi_common.errors import InputError, NodeError
+from fedvi_common.machine import allow_open_files, require_memory, usable_cores
+from fedvi_common.problems.catalogue import FAMILIES
+from fedvi_common.problems.spec import Problem
+from fedvi_common.wire.messages import problem_to_proto
+from fedvi_common.wire.threads import DaemonPool
+from fedvi_server.transport.dialled import Connection
+
+# The workers are the parallelism. Threads within each would only fight over the same cores.
+_ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+_LEAST_PROCESSES = 4  # so that a small federation is a process for each worker on any machine
+_PROCESS_BYTES = 50 * 2**20  # an idle process's memory, less what it shares with the others
+_WORKER_BYTES = 2 * 2**20  # a further worker's threads and buffers, at both ends
+_FILES_PER_WORKER = 8  # two pipes, a file for stderr, a socket and gRPC's own, and some to spare
+_SIGKILL = 9
+_FEWER = "use fewer nodes, or --transport inprocess"
+
+
+@contextmanager
+def local_workers(shards: Sequence[str], problem: Problem) -> Iterator[list[Connection]]:
+    """Start the workers side by side. None outlives the context, or this process."""
+    shards = [str(shard) for shard in shards]
+    count = _process_count(len(shards), problem)
+    needed = count * _PROCESS_BYTES + len(shards) * _WORKER_BYTES
+    require_memory(needed, f"{len(shards):,} workers", _FEWER)
+    allow_open_files(256 + _FILES_PER_WORKER * len(shards))
+    with ExitStack() as stack:
+        children: list[_Child] = []
+        stack.callback(_stop, children)
+        try:
+            children.extend(_Child(shards[n::count], problem) for n in range(count))
+        except OSError as error:
+            raise NodeError(
+                f"cannot start {count} worker processes: {error.strerror}; {_FEWER}"
+            ) from None
+        addresses = _addresses(children)
+        connections = []
+        for number, name in enumerate(_names(shards)):
+            place, n = divmod(number, count)
+            connection = Connection(
+                addresses[n][place], name=name, exit_report=children[n].exit_report
+            )
+            connections.append(stack.enter_context(connection))
+        yield connections
+
+
+def _process_count(workers: int, problem: Problem) -> int:
+    """Starting Python is most of a worker's cost, and more processes than cores gain nothing.
+
+    A user's code may keep its shard in a global, or hold the GIL, so it never shares a process.
+    """
+    if problem.name not in FAMILIES:
+        return workers
+    return min(workers, max(usable_cores(), _LEAST_PROCESSES))
+
+
+class _Child:
+    """A subprocess, never a fork: a copy of a process that has started gRPC hangs."""
+
+    def __init__(self, shards: list[str], problem: Problem) -> None:
+        self._shards = shards
+        self._stderr = tempfile.TemporaryFile()  # noqa: SIM115
+        # With our import path, so that it finds a user's module wherever we did.
+        path = os.pathsep.join(entry or "." for entry in map(str, sys.path))
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "fedvi_worker.child", *shards],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._stderr,
+            env={**os.environ, **_ONE_THREAD, "PYTHONPATH": path},
+            # Ctrl-C is for this process, which then ends the workers. The second is for Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+        assert self.process.stdin and self.process.stdout
+        self._orders, self._reports = self.process.stdin, self.process.stdout
+        with suppress(OSError):  # `addresses` tells of a child that is dead already
+            self._orders.write(MessageToJson(problem_to_proto(problem), indent=None).encode())
+            self._orders.write(b"\n")
+            self._orders.flush()
+
+    def addresses(self) -> list[str]:
+        """Wait until the shards are loaded."""
+        line = self._reports.readline()
+        if not line:
+            self.process.wait()
+            raise NodeError(self.exit_report())
+        report = json.loads(line)
+        if "error" in report:
+            kind = InputError if report["exit_code"] == InputError.exit_code else NodeError
+            raise kind(report["error"])
+        return report["addresses"]
+
+    def exit_report(self) -> str | None:
+        code = self.process.poll()
+        if code is None:
+            return None
+        how = f"exited with code {code}" if code >= 0 else f"was ended by signal {-code}"
+        if code == -_SIGKILL:
+            how = "was killed, perhaps for lack of memory"
+        last_words = self._last_line()
+        report = f"the worker for {listing(self._shards)} {how}"
+        return f"{report}: {last_words}" if last_words else report
+
+    def release(self) -> None:
+        self.process.wait()
+        for file in (self._orders, self._reports, self._stderr):
+            with suppress(OSError):
+                file.close()
+
+    def _last_line(self) -> str:
+        self._stderr.seek(max(0, self._stderr.seek(0, os.SEEK_END) - 1000))
+        return self._stderr.read().decode(errors="replace").strip().rpartition("\n")[2]
+
+
+def _addresses(children: list[_Child]) -> list[list[str]]:
+    """The first failure ends the wait, so that a bad shard need not wait for a slow one."""
+    with DaemonPool() as pool:
+        reports = [pool.submit(child.addresses) for child in children]
+        for report in as_completed(reports):
+            report.result()
+    return [report.result() for report in reports]
+
+
+def _stop(children: list[_Child]) -> None:
+    """A worker has nothing to save, and only a kill ends one that is frozen."""
+    for child in children:
+        child.process.kill()
+    for child in children:
+        child.release()
+
+
+def _names(shards: list[str]) -> list[str]:
+    """Short, distinct, and the same when a run is resumed with other ports and folders."""
+    files = [Path(shard).name if os.path.isfile(shard) else shard for shard in shards]  # noqa: PTH113
+    for names in (files, shards):
+        if len(set(names)) == len(names):
+            return names
+    return [f"{shard} (node {number})" for number, shard in enumerate(shards, start=2)]

@@ -1,0 +1,29 @@
+"""Shards on disk: DIR/shard-01, DIR/shard-02 and so on."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from fedvi_common.data import Shard
+from fedvi_common.errors import InputError
+from fedvi_common.files.atomic import write_files
+
+
+def refuse_used_folder(folder: Path, *also: str) -> None:
+    """Shards left from another split would be taken for part of this one."""
+    for pattern in ("shard-*", *also):
+        with suppress(OSError):  # writing will name the cause
+            for path in sorted(folder.glob(pattern)):
+                raise InputError(f"{path} exists; remove it, or choose another folder")
+
+
+def write_shards(shards: Sequence[Shard], folder: Path) -> list[Path]:
+    """All are written or none. Names are padded, so that a shell lists them in node order."""
+    digits = max(2, len(str(len(shards))))
+    paths = [folder / f"shard-{number:0{digits}}" for number in range(1, len(shards) + 1)]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    write_files({path: map(str.encode, s.text()) for path, s in zip(paths, shards, strict=True)})
+    return paths

@@ -1,0 +1,1 @@
+"""The one solve loop, its methods, and its inner solver. It knows no transport."""

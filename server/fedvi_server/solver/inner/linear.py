@@ -1,0 +1,139 @@
+"""A model's Jacobian: a matrix where that is cheap, and only products where it is not."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from fedvi_common.arrays import Matrix, Vector, norm
+from fedvi_common.operator import LinearMap, Operator
+
+# Up to here a factorisation takes under a tenth of a second, and ignores the conditioning.
+DIRECT_LIMIT = 1200
+
+_POWER_STEPS = 3  # a norm only scales steps, so a factor of two does no harm
+_KRYLOV_SCALARS = 12_000_000  # 96 MB for the basis of GMRES
+_KRYLOV_SIZES = 5, 100  # the least and the most vectors in that basis
+_KRYLOV_RESTARTS = 2
+_KRYLOV_TOLERANCE = 1e-6
+_USABLE_RESIDUAL = 0.01  # an unfinished solve this good still gives a useful Newton step
+_SIGNS = 4099  # a prime, so that the pattern does not repeat with a problem's blocks
+
+
+class Linear:
+    """A linear map, given by its products and by a way to form its matrix.
+
+    The matrix is formed at most once. From then on it also gives the products, at less cost.
+    """
+
+    def __init__(self, dimension: int, times: LinearMap, form: Callable[[], Matrix]) -> None:
+        self.dimension = dimension
+        self._times = times
+        self._form = form
+        self._matrix: Matrix | None = None
+
+    @classmethod
+    def of_operator(cls, operator: Operator, z: Vector) -> Self:
+        derivative = cache(lambda: operator.derivative(z))
+        return cls(operator.dimension, lambda s: derivative()(s), lambda: operator.jacobian(z))
+
+    @classmethod
+    def of_matrix(cls, matrix: Matrix) -> Self:
+        return cls(len(matrix), lambda s: matrix @ s, lambda: matrix)
+
+    def __call__(self, s: Vector) -> Vector:
+        if not s.any():  # every solve starts at its centre
+            return np.zeros_like(s)
+        return self._times(s) if self._matrix is None else self._matrix @ s
+
+    @property
+    def direct(self) -> bool:
+        """Whether its systems are solved by factorising the matrix."""
+        return self.dimension <= DIRECT_LIMIT
+
+    @property
+    def matrix(self) -> Matrix:
+        if self._matrix is None:
+            self._matrix = self._form()
+        return self._matrix
+
+    def formed(self) -> "Linear":
+        """For a map that will be factorised anyway: its products are then cheap too."""
+        return Linear.of_matrix(self.matrix) if self.direct else self
+
+    def plus(self, left: Matrix, right: Matrix) -> "Linear":
+        """This map plus left.T @ right. The thin factors hold their vectors as rows."""
+        if not len(left):
+            return self
+        return Linear(
+            self.dimension,
+            lambda s: self(s) + (right @ s) @ left,
+            lambda: self.matrix + left.T @ right,
+        )
+
+    def shifted(self, shift: float) -> "Linear":
+        d = self.dimension
+        return Linear(d, lambda s: self(s) + shift * s, lambda: self.matrix + shift * np.eye(d))
+
+    @cached_property
+    def size(self) -> float:
+        """A rough norm, from a few steps of the power method."""
+        return float(self.block_sizes(slice(None), [slice(None)])[0])
+
+    def block_sizes(self, columns: slice, rows: list[slice]) -> Vector:
+        """Rough norms of the blocks in some columns, by the power method on the diagonal block."""
+        part, largest = random_signs(self.dimension)[columns], np.zeros(len(rows))
+        for _ in range(_POWER_STEPS):
+            s = np.zeros(self.dimension)
+            s[columns] = part / norm(part)
+            image = self(s)
+            largest = np.maximum(largest, [norm(image[block]) for block in rows])
+            if not norm(part := image[columns]):
+                break
+        return largest
+
+    def solver(self, diagonal: Vector | float, inner: LinearMap | None = None) -> LinearMap:
+        """The inverse of s -> self(inner(s)) + diagonal * s. It gives NaN where it fails.
+
+        `inner` is symmetric, and acts on the last axis.
+        """
+        return (self._lu_solver if self.direct else self._gmres_solver)(diagonal, inner)
+
+    def _lu_solver(self, diagonal: Vector | float, inner: LinearMap | None) -> LinearMap:
+        system = inner(self.matrix) if inner else self.matrix.copy()
+        system[np.diag_indices(self.dimension)] += diagonal
+        # The transpose is already in LAPACK's order, which saves a copy.
+        factors, pivots, singular = dgetrf(system.T, overwrite_a=True)
+        if singular:
+            return lambda rhs: np.full_like(rhs, np.nan)
+        return lambda rhs: dgetrs(factors, pivots, rhs, trans=1)[0]
+
+    def _gmres_solver(self, diagonal: Vector | float, inner: LinearMap | None) -> LinearMap:
+        def times(s: Vector) -> Vector:
+            return self(inner(s) if inner else s) + diagonal * s
+
+        d = self.dimension
+        operator = LinearOperator((d, d), times, dtype=np.float64)
+        basis = int(np.clip(_KRYLOV_SCALARS // d, *_KRYLOV_SIZES))
+
+        def solve(rhs: Vector) -> Vector:
+            x, unfinished = gmres(
+                operator, rhs, rtol=_KRYLOV_TOLERANCE, restart=basis, maxiter=_KRYLOV_RESTARTS
+            )
+            failed = unfinished and norm(times(x) - rhs) > _USABLE_RESIDUAL * norm(rhs)
+            return np.full_like(rhs, np.nan) if failed else x
+
+        return solve
+
+
+def random_signs(dimension: int) -> Vector:
+    """Always the same ones, so that runs repeat."""
+    return np.resize(_seeded_signs(), dimension)
+
+
+@cache
+def _seeded_signs() -> Vector:
+    return np.random.default_rng(0).choice([-1.0, 1.0], _SIGNS)

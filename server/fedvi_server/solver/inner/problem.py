@@ -1,0 +1,82 @@
+"""The inner problem, and what counts as its solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from fedvi_common.arrays import EPSILON, Vector, norm
+from fedvi_common.sets import ConvexSet
+from fedvi_server.solver.inner.linear import Linear, random_signs
+
+TINY = 1e-300  # stands in for a zero that would be divided by, or whose logarithm is taken
+_DIVERGED = 1e100  # the squares in a longer iterate's norm may overflow
+_OPERATIONS = 4  # that round the value of an affine operator: a product, a difference, two sums
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`point` solves the VI exactly once a vector of length `error` is added to its operator.
+
+    `normal` lies in the normal cone at `point`, and `error` is |operator(point) + normal|.
+    """
+
+    point: Vector
+    normal: Vector
+    error: float
+
+
+@dataclass(frozen=True)
+class AffineVI:
+    """The VI of x -> value + (jacobian + shift)(x - centre) on `domain`.
+
+    `tolerance` gives the error that is small enough at a step of a given length.
+    """
+
+    jacobian: Linear
+    shift: float
+    centre: Vector
+    value: Vector
+    domain: ConvexSet
+    tolerance: Callable[[float], float]
+
+    def __call__(self, x: Vector) -> Vector:
+        step = x - self.centre
+        return self.value + self.jacobian(step) + self.shift * step
+
+    @property
+    def size(self) -> float:
+        return self.jacobian.size + self.shift
+
+    @cached_property
+    def rounding(self) -> float:
+        """The error that comes from rounding a point near the centre."""
+        of_centre = norm(self.jacobian(self.centre * random_signs(len(self.centre))))
+        return (
+            _OPERATIONS * EPSILON * (norm(self.value) + of_centre + self.shift * norm(self.centre))
+        )
+
+    @cached_property
+    def known_monotone(self) -> bool:
+        """Only a matrix can be tested. Long attempts are wasted on one that is not monotone."""
+        if not self.jacobian.direct:
+            return False
+        matrix = self.jacobian.matrix
+        _, indefinite = dpotrf(matrix + matrix.T + 2 * self.shift * np.eye(len(matrix)))
+        return not indefinite
+
+    def allowed(self, x: Vector) -> float:
+        return max(self.tolerance(norm(x - self.centre)), self.rounding)
+
+    def solved_by(self, solution: Solution) -> bool:
+        return solution.error <= self.allowed(solution.point)
+
+
+def diverged(vector: Vector) -> bool:
+    return not norm(vector) < _DIVERGED  # NaN too
+
+
+def better(best: Solution, other: Solution) -> Solution:
+    return other if other.error < best.error else best  # NaN never wins

@@ -1,0 +1,87 @@
+"""What the loop asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from fedvi_common.arrays import Vector, norm
+from fedvi_common.errors import NotFinite
+from fedvi_server.federation.rounds import Federation, Sample
+from fedvi_server.solver.inner import Linear
+from fedvi_server.solver.merit import Merit
+
+if TYPE_CHECKING:  # the settings list the methods
+    from fedvi_server.solver.settings import Settings
+
+S = TypeVar("S")
+
+LONGEST_STEP = 1e250  # per unit of F, so that a step stays finite where F is flat
+
+# Each try takes a round, and an overflow may be many digits away, so the shares fall ever faster.
+_SHORTER_STEPS = (0.5, 0.1, 1e-2, 1e-4, 1e-8, 1e-16, 1e-32)
+
+
+@dataclass(frozen=True)
+class Step(Generic[S]):
+    """The next state, and the point that joins the method's average with the given weight."""
+
+    state: S
+    sample: Sample
+    weight: float
+
+
+class Method(ABC, Generic[S]):
+    """All that changes sits in `State`, a frozen dataclass of numbers, arrays and lists of them.
+
+    A checkpoint stores its fields by name, so changing them changes the checkpoint format.
+    """
+
+    State: type[S]
+    constants: ClassVar[
+        tuple[str, ...]
+    ] = ()  # the settings that it reads, and not every method does
+
+    def __init__(self, federation: Federation, merit: Merit, settings: "Settings") -> None:
+        self.federation = federation
+        self.merit = merit
+        self.domain = merit.domain
+        self.settings = settings
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Work that comes before the first round, and before a resumed run's."""
+
+    @abstractmethod
+    def init(self, first: Sample) -> S:
+        """The state at the start, which the loop has evaluated. This takes no round."""
+
+    @abstractmethod
+    def step(self, state: S) -> Step[S]: ...
+
+    def warnings(self) -> list[str]:
+        """About its settings, for the result."""
+        return self.settings.unused()
+
+    def evaluate(
+        self, trial: Vector, safe: Vector, meanwhile: Callable[[], None] | None = None
+    ) -> Sample:
+        """F at `trial` or, if a node has no finite value there, on the way back to `safe`."""
+        try:
+            return self.federation.operator(trial, meanwhile=meanwhile)
+        except NotFinite as error:
+            failure = error
+        for share in _SHORTER_STEPS:
+            if np.array_equal(point := self.domain.project(safe + share * (trial - safe)), safe):
+                break
+            with suppress(NotFinite):
+                return self.federation.operator(point)
+        raise NotFinite(f"{failure}, however short the step") from failure
+
+    def first_slope(self, first: Sample) -> float:
+        """A free guess of F's Lipschitz constant, from the server's own operator."""
+        own = Linear.of_operator(self.federation.own, first.point).size
+        return own or norm(first.value) / self.merit.reach(first.point) or 1.0

@@ -1,0 +1,1 @@
+"""The six methods of Obzherin et al., which share the VIJI loop."""

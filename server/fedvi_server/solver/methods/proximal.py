@@ -1,0 +1,123 @@
+"""A proximal step on a nonlinear model that the server can evaluate by itself."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from fedvi_common.arrays import Vector, norm
+from fedvi_common.errors import NotFinite
+from fedvi_common.sets import ConvexSet
+from fedvi_server.federation.rounds import Stalled
+from fedvi_server.solver.inner import AffineVI, Linear, Solution, solve_affine
+
+# An error within this many of a VI's rounding errors counts as none.
+SOLVED_TO_ROUNDING = 64
+
+# Errors, as shares of the proximal term.
+_AIMED_ERROR = 1e-3  # asked of the first linear solve
+_ACCEPTED_ERROR = 0.05  # beyond it, that solve has failed
+_FINAL_ERROR = 10 * _AIMED_ERROR  # left on the nonlinear model
+_ITERATIVE_SLACK = 30  # without a matrix each digit costs products, so the slack / this will do
+_OVERSHOOT = 10  # times the linear terms; Newton steps would only crawl back from beyond that
+_ETA_GROWTH = 4
+_MAX_ETAS = 100  # enough to cross sixty digits
+_LEAST_RAISED_ETA = 1e-12  # over the model's size; a smaller one would change nothing
+_MAX_NEWTON_STEPS = 40
+_MAX_SETBACKS = 3  # steps that fail although the Jacobian is fresh
+_DAMPING_FACTOR = 4
+# A Newton system is solved to the larger of: the final error / this, and the present one / that.
+_FORCING_OF_GOAL, _FORCING_OF_ERROR = 4, 100
+
+
+class LocalModel(Protocol):
+    """A stand-in for F that is exact at `centre`, or is at least best there."""
+
+    @property
+    def centre(self) -> Vector: ...
+
+    def at_centre(self) -> tuple[Vector, Linear]:
+        """The value and the Jacobian there, which may be known without evaluating anything."""
+
+    def __call__(self, x: Vector) -> Vector: ...
+
+    def jacobian_at(self, x: Vector) -> Linear: ...
+
+
+def proximal_step(
+    model: LocalModel, anchor: Vector, eta: float, domain: ConvexSet, slack: float = 0.0
+) -> tuple[Solution, float]:
+    """Solve the VI of x -> model(x) + eta (x - anchor), by damped Newton steps from the centre.
+
+    They stop at an error of `slack` times the distance from the centre: a model that is itself
+    only that good is not worth solving better. Returns the solution and its eta, which is raised
+    if the model is too far from monotone, or blows up within the step.
+    """
+    centre, (centre_value, jacobian) = model.centre, model.at_centre()
+    jacobian = jacobian.formed()
+    loose = 0.0 if jacobian.direct else slack / _ITERATIVE_SLACK
+    for _ in range(_MAX_ETAS):
+        value = centre_value + eta * (centre - anchor)
+        tolerance = _proportional(max(_AIMED_ERROR * eta, loose))
+        vi = AffineVI(jacobian, eta, centre, value, domain, tolerance)
+        first = solve_affine(vi, centre)
+        step = first.point - centre
+        accepted = _ACCEPTED_ERROR * eta * norm(first.point - anchor) + loose * norm(step)
+        if first.error <= max(accepted, SOLVED_TO_ROUNDING * vi.rounding):
+            first, reached = _on_the_model(model, anchor, eta, first)
+            if first.error <= _OVERSHOOT * (norm(value) + norm(jacobian(step))):
+                return _newton(model, anchor, vi, first, reached, slack), eta
+        eta = max(_ETA_GROWTH * eta, _LEAST_RAISED_ETA * vi.size)
+    raise Stalled("the inner problem could not be solved; check the operator's derivatives")
+
+
+def _newton(
+    model: LocalModel, anchor: Vector, vi: AffineVI, best: Solution, value: Vector, slack: float
+) -> Solution:
+    """From the linearised model's solution to the model's, by inexact Newton steps.
+
+    A Jacobian is kept for as long as each step halves the error. A step that fails with a fresh
+    one adds damping, as in the method of Levenberg and Marquardt.
+    """
+    eta = vi.shift
+    jacobian, stale, damping, setbacks = vi.jacobian, True, 0.0, 0
+    for _ in range(_MAX_NEWTON_STEPS):
+        x, before = best.point, best.error
+        enough = slack * norm(x - vi.centre) + _FINAL_ERROR * eta * norm(x - anchor)
+        if before <= max(enough, SOLVED_TO_ROUNDING * vi.rounding) or setbacks == _MAX_SETBACKS:
+            break
+        forcing = _constant(max(enough / _FORCING_OF_GOAL, before / _FORCING_OF_ERROR))
+        linearised = AffineVI(jacobian, eta + damping, x, value, vi.domain, forcing)
+        trial, trial_value = _on_the_model(model, anchor, eta, solve_affine(linearised, x))
+        if trial.error < before:
+            best, value, damping = trial, trial_value, damping / _DAMPING_FACTOR
+        elif not stale:
+            setbacks += 1
+            damping = max(_DAMPING_FACTOR * damping, before / (norm(trial.point - x) or 1.0))
+            continue
+        stale = best.error < before / 2 or best.error <= enough
+        if not stale:
+            jacobian = model.jacobian_at(best.point).formed()
+    return best
+
+
+def _on_the_model(
+    model: LocalModel, anchor: Vector, eta: float, solution: Solution
+) -> tuple[Solution, Vector]:
+    """The solution with its error on the nonlinear model, and that VI's operator there."""
+    x = solution.point
+    with np.errstate(all="ignore"), suppress(NotFinite):
+        if np.isfinite(x).all():
+            value = model(x) + eta * (x - anchor)
+            return replace(solution, error=norm(value + solution.normal)), value
+    return replace(solution, error=np.inf), x
+
+
+def _proportional(factor: float) -> Callable[[float], float]:
+    return lambda length: factor * length
+
+
+def _constant(tolerance: float) -> Callable[[float], float]:
+    return lambda length: tolerance

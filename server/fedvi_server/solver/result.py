@@ -1,0 +1,79 @@
+"""What a run reports: after each iteration, and at its end."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from fedvi_common.arrays import Vector
+from fedvi_common.files.formats import check_format, format_of
+from fedvi_common.text import inert
+from fedvi_server.federation.instance import Instance
+from fedvi_server.federation.ledger import Ledger
+
+RESULT_FORMAT = 1
+
+Status = Literal["converged", "max_rounds", "stalled", "cancelled"]
+Measure = Literal["gap", "residual"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The run so far. `solution` is the point that it would return now, and `gap` is its gap."""
+
+    iteration: int
+    rounds: int
+    gap: float
+    relative_gap: float
+    solution: Vector = field(repr=False)
+    ledger: Ledger = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`gap` was measured at `solution`. Where the set has no support function, `measure` is
+    "residual" and `gap` holds the natural residual |z - Proj(z - F(z))|.
+
+    `relative_error` estimates the distance to a solution, over the size of `solution`, both in the
+    largest entry. It is None where no estimate was made, or none is finite.
+
+    `data` says what a run on rows read: its label, classes, features and sites.
+
+    `history` has equally long columns, with a row for the start and one for each iteration:
+    iteration, rounds, scalars, method_rounds, method_scalars, jvp and relative_gap.
+    """
+
+    status: Status
+    message: str
+    method: str
+    nodes: int
+    dimension: int
+    iterations: int
+    measure: Measure
+    gap: float
+    relative_gap: float
+    solution: Vector = field(repr=False)
+    seconds: float
+    ledger: Ledger = field(repr=False)
+    warnings: list[str]
+    history: dict[str, list[float]] = field(repr=False)
+    format: int = RESULT_FORMAT
+    relative_error: float | None = None
+    data: dict[str, Any] | None = field(default=None, repr=False)
+
+    def reviewed(self, instance: Instance) -> Self:
+        """With what was read, and the warnings about the data and the model."""
+        warnings = [*map(inert, instance.review(self.solution)), *self.warnings]
+        return replace(self, data=instance.overview, warnings=warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {"solution": self.solution.tolist(), "ledger": self.ledger.to_dict()}
+        return {"format": self.format, **vars(self), **plain}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> Self:
+        check_format(format_of(data), RESULT_FORMAT, "the result")
+        values = {f.name: data[f.name] for f in fields(cls) if f.name in data}
+        values["solution"] = np.array(data["solution"], dtype=np.float64)
+        values["ledger"] = Ledger.from_dict(data["ledger"])
+        return cls(**values)

@@ -1,0 +1,53 @@
+"""The solver's settings. Each is defined here once, for Python, the command line, TOML and RPC."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fedvi_common.options import Option, Options
+from fedvi_server.solver.methods import METHODS
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    method: Annotated[str, Option("The method.", choices=METHODS)] = "adaptive"
+    tol: Annotated[
+        float, Option("Require gap <= tol * the gap at the start.", least=0, free_on_resume=True)
+    ] = 1e-6
+    abs_tol: Annotated[
+        float,
+        Option("Also stop at gap <= abs-tol, with no other test.", least=0, free_on_resume=True),
+    ] = 0.0
+    max_rounds: Annotated[
+        int, Option("Stop after this many rounds in all.", least=1, free_on_resume=True)
+    ] = 20_000
+    point: Annotated[
+        str, Option("Return the best point, or the paper's average.", choices=("best", "average"))
+    ] = "best"
+    level: Annotated[
+        str,
+        Option(
+            "The certified methods' level; fixed is the paper's 2 beta.",
+            choices=("directional", "fixed"),
+        ),
+    ] = "directional"
+    l1: Annotated[
+        float | None, Option("Lipschitz constant of the Jacobian; estimated if left out.", least=0)
+    ] = None
+    beta: Annotated[
+        float | None, Option("Distance from the server's Jacobian; estimated if left out.", least=0)
+    ] = None
+    l0: Annotated[
+        float | None, Option("Extragradient steps by 1 / l0; it backtracks if left out.", above=0)
+    ] = None
+    step: Annotated[float | None, Option("Sliding's step; adaptive if left out.", above=0)] = None
+
+    def unused(self) -> list[str]:
+        """A warning for each constant that was given, and that only other methods read."""
+        own = METHODS[self.method].constants
+        others = {name for method in METHODS.values() for name in method.constants} - set(own)
+        reads = f"reads only {', '.join(own)}" if own else "needs no constant"
+        return [
+            f"{name} = {value} had no effect: the method {self.method} {reads}."
+            for name, value in self.chosen().items()
+            if name in others
+        ]

@@ -1,0 +1,136 @@
+"""How far a point is from a solution. The gap cannot say: a flat F makes it small far away.
+
+The distance is about one Newton step, but the server does not know F's Jacobian. A model that is
+too stiff would hide the error. So the estimate takes the longer of two steps, at no round:
+
+- On the server's share w_1 F_1. Monotone nodes only add to its symmetric part, so F is at least
+  that stiff. Where the share is empty, a small part of the slopes seen near the point stands in.
+- On the secants to the latest points alone, which show where F is flatter than that.
+
+This errs on the large side, often by far. `measured_error` pays for the true Jacobian instead.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fedvi_common.arrays import EPSILON, Matrix, Vector, max_norm
+from fedvi_common.errors import NotFinite
+from fedvi_common.operator import Operator
+from fedvi_server.solver.inner.linear import Linear
+from fedvi_server.solver.stopping.neighbourhood import REGION, Neighbourhood
+from fedvi_server.solver.stopping.newton_model import NewtonModel, server_model
+
+# Secants that are more nearly dependent than this differ by curvature and rounding alone.
+_SECANT_RANK = 1e-6
+# The secants miss whatever lies outside their span, so their step counts this many times.
+_SECANT_MARGIN = 2
+# Curvature can pass for a slope in them, so they may lower a cautious estimate only this much.
+_SECANT_RELIEF = 10
+# A residual is zero if it is within this many rounding errors of the terms that were summed.
+_ROUNDING_ERRORS = 16
+# Newton's step on exp(z) falls short of the root by at most log(the largest float) times.
+_LONGEST_SHORTFALL = 1e3
+
+
+def estimated_error(around: Neighbourhood, own: Operator, weights: Vector, allowed: float) -> float:
+    """The distance to a solution, over the point's size. Above `allowed` it is rough."""
+    if _is_solution(around, weights):
+        return 0.0
+    model = server_model(around, own, weights[0])
+    step = model.step()
+    if weights[0] < 1 and model.is_singular(step):
+        model = replace(model, modelled=np.zeros_like(model.modelled))
+        step = model.step()
+    changes = _residual_changes(model)
+    error = around.distance(step)
+    if error > allowed and model.jacobian.direct and not model.modelled.all():
+        error = np.clip(_error_after_secants(model, changes), error / _SECANT_RELIEF, error)
+    error = max(float(error), _SECANT_MARGIN * _secant_error(model, changes))
+
+    def modelled_value(x: Vector) -> Vector:
+        centre, shares = around.centre, model.share * model.modelled
+        own_value = own(around.domain.project(np.where(model.modelled, x, centre.point)))
+        return centre.value - shares * centre.parts[0] + shares * own_value
+
+    if max(error, around.distance(step)) <= allowed and model.modelled.any():
+        return max(error, _newton_error(model, step, modelled_value, allowed))
+    return error
+
+
+def measured_error(around: Neighbourhood, whole: Operator, allowed: float) -> float:
+    """The same from F itself, at a round for each value or product: about d, if d is small."""
+    jacobian = Linear.of_operator(whole, around.centre.point).formed()
+    model = NewtonModel(around, jacobian, 1.0, np.ones(whole.dimension, dtype=bool))
+    return _newton_error(model, model.step(), whole, allowed)
+
+
+def _is_solution(around: Neighbourhood, weights: Vector) -> bool:
+    """Whether the nodes' replies cancel, or press on the boundary, to their last digits."""
+    z, value = around.centre.point, around.centre.value
+    terms = np.zeros_like(z)
+    for weight, part in zip(weights, around.centre.parts, strict=True):
+        terms += weight * np.abs(part)
+    scale = max_norm(terms) / around.size or 1.0
+    residual = around.domain.residual(z, value / scale)
+    projected = residual != value / scale
+    rounding = EPSILON * (terms / scale + projected * np.abs(z))
+    return bool((np.abs(residual) <= _ROUNDING_ERRORS * rounding).all())
+
+
+def _residual_changes(model: NewtonModel) -> Matrix:
+    around = model.around
+    pairs = zip(around.points, around.values, strict=True)
+    residuals = [around.domain.residual(z, value / model.scale) for z, value in pairs]
+    return np.array(residuals) - model.residual
+
+
+def _cancelling(target: Vector, changes: Matrix) -> Vector:
+    """The mix of the rows that cancels most of `target`, as in Anderson's method."""
+    sizes = np.abs(changes).max(axis=1)
+    usable, mix = (sizes > 0) & np.isfinite(sizes), np.zeros(len(changes))
+    if usable.any() and np.isfinite(target).all():
+        units = changes[usable] / sizes[usable, None]
+        mix[usable] = np.linalg.lstsq(units.T, -target, rcond=_SECANT_RANK)[0] / sizes[usable]
+    return mix
+
+
+def _secant_error(model: NewtonModel, changes: Matrix) -> float:
+    """The step that the secants alone would take: without those from far away, and with them."""
+    around = model.around
+    return max(
+        around.distance(_cancelling(model.residual, changes[used]) @ around.steps[used])
+        for used in (around.within(REGION), around.within(np.inf))
+    )
+
+
+def _error_after_secants(model: NewtonModel, changes: Matrix) -> float:
+    """The near secants take their step, and leave less of the residual to the cautious model."""
+    around, near = model.around, model.around.near
+    if not near.any():
+        return np.inf
+    whole, responses = model.inverse(model.residual), np.array([*map(model.inverse, changes[near])])
+    mix = _cancelling(whole, responses)
+    return around.distance(mix @ around.steps[near]) + around.distance(-whole - mix @ responses)
+
+
+def _newton_error(
+    model: NewtonModel, step: Vector, value_at: Callable[[Vector], Vector], allowed: float
+) -> float:
+    """The step's length, unless F flattens so fast that its root is beyond the allowed error.
+
+    To tell, Newton's method is started again from that far away, and must lead back.
+    """
+    domain, z = model.around.domain, model.around.centre.point
+    length = model.around.distance(step)
+    if not allowed / _LONGEST_SHORTFALL < length <= allowed:
+        return length
+    far = domain.project(z + allowed / length * step)
+    with suppress(NotFinite):
+        value = value_at(far) / model.scale + model.diagonal * (far - z)
+        way_back = model.inverse(domain.residual(far, value)) @ step / (step @ step)
+        if way_back <= (allowed / length - 1) / _LONGEST_SHORTFALL:
+            return 2 * allowed
+    return length

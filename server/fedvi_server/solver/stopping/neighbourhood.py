@@ -1,0 +1,73 @@
+"""What the evaluated points show of F around one of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedvi_common.arrays import Mask, Matrix, Vector, max_norm
+from fedvi_common.sets import ConvexSet
+from fedvi_server.federation.rounds import Sample
+from fedvi_server.solver.inner.linear import random_signs
+
+# F is taken to be about linear within this share of the point's size.
+REGION = 0.1
+# Lengths of secants, over the point's size. A shorter one is mostly rounding. Only a near one
+# shows how steep F is at the point, since a longer one may span a singularity.
+_SHORTEST, _PROBE, _NEAR = 1e-11, 1e-6, 1e-3
+# Near secants count up to this many times the length of the nearest.
+_NEAR_SPREAD = 30
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """A point, and others that were evaluated, one a row. `size` is the point's largest entry."""
+
+    domain: ConvexSet
+    centre: Sample
+    size: float
+    points: Matrix
+    values: Matrix
+
+    @cached_property
+    def steps(self) -> Matrix:
+        return self.points - self.centre.point
+
+    @cached_property
+    def changes(self) -> Matrix:
+        return self.values - self.centre.value
+
+    @cached_property
+    def lengths(self) -> Vector:
+        return np.abs(self.steps).max(axis=1)
+
+    def within(self, share: float) -> Mask:
+        return (self.lengths > _SHORTEST * self.size) & (self.lengths <= share * self.size)
+
+    @cached_property
+    def near(self) -> Mask:
+        return self.within(_NEAR)
+
+    @cached_property
+    def slopes(self) -> Vector:
+        """How fast each entry of F changes on the way to the nearest points."""
+        nearest = self.lengths[self.near].min(initial=np.inf)
+        near = self.near & (self.lengths <= _NEAR_SPREAD * nearest)
+        return (np.abs(self.changes[near]) / self.lengths[near, None]).max(axis=0, initial=0.0)
+
+    def near_point(self) -> Vector:
+        """One to evaluate, if there is none. It keeps to the constraints that bind."""
+        z, value, length = self.centre.point, self.centre.value, _PROBE * self.size
+        tangent = self.domain.projection_derivative(z - value / (max_norm(value) or 1.0) * length)
+        return self.domain.project(z + length * tangent(uneven(len(z))))
+
+    def distance(self, step: Vector) -> float:
+        z = self.centre.point
+        if not np.isfinite(step).all():
+            return np.inf
+        return min(max_norm(self.domain.project(z + step) - z), max_norm(step)) / self.size
+
+
+def uneven(dimension: int) -> Vector:
+    """A direction along which no simple sum of coordinates cancels."""
+    return random_signs(dimension) * np.linspace(0.5, 1, dimension)

@@ -1,0 +1,110 @@
+"""A linear model of F at a point, chosen to be no stiffer than F, and its Newton step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedvi_common.arrays import Mask, Matrix, Vector, max_norm
+from fedvi_common.operator import LinearMap, Operator
+from fedvi_server.solver.inner.linear import Linear
+from fedvi_server.solver.stopping.neighbourhood import REGION, Neighbourhood, uneven
+
+# The share of a row's slope that is trusted where the server has no model of that row. From a
+# good start, this asks about as much as the default tol does.
+_UNMODELLED = 1e-3
+# Rows whose slopes differ by more than this are taken to be in different units.
+_ROW_SPREAD = 30
+# The share of the server's skew part that is trusted, since other nodes may cancel it.
+_SKEW = 1e-2
+# Added to every slope, as a share of it, so that a problem with many solutions has a step.
+_RIDGE = 1e-12
+# A model is singular if the ridge has to explain this share of the residual.
+_SINGULAR = 0.1
+_FLAT = 1e-100  # the least slope, over the steepest
+
+
+@dataclass(frozen=True)
+class NewtonModel:
+    """share * jacobian among the modelled coordinates, plus a small diagonal."""
+
+    around: Neighbourhood
+    jacobian: Linear
+    share: float
+    modelled: Mask
+
+    @cached_property
+    def scale(self) -> float:
+        """Converts F into steps, none of them longer than the point."""
+        around = self.around
+        slopes = self.share * self.jacobian.size, max_norm(around.slopes)
+        return max(*slopes, max_norm(around.centre.value) / around.size) or 1.0
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        # In units D, a Jacobian is D J D: a row k times flatter has a diagonal k^2 times flatter.
+        def of_rows(slopes: Vector) -> Vector:
+            return slopes * np.minimum(_ROW_SPREAD * slopes / (max_norm(slopes) or 1.0), 1.0)
+
+        if self.jacobian.direct:
+            matrix = np.abs(self.jacobian.matrix)
+            own = np.maximum(matrix.diagonal(), of_rows(matrix.max(axis=1)))
+        else:
+            own = np.full(self.jacobian.dimension, self.jacobian.size)
+        seen = of_rows(self.around.slopes)
+        chosen = np.where(self.modelled, _RIDGE * self.share * own, _UNMODELLED * seen)
+        return chosen / self.scale + _FLAT
+
+    @cached_property
+    def residual(self) -> Vector:
+        centre = self.around.centre
+        return self.around.domain.residual(centre.point, centre.value / self.scale)
+
+    @cached_property
+    def inverse(self) -> LinearMap:
+        """Of the natural residual's derivative, I - P' + P' M, where P is the projection."""
+        centre, modelled, factor = self.around.centre, self.modelled, self.share / self.scale
+        tangent = self.around.domain.projection_derivative(centre.point - centre.value / self.scale)
+
+        def times(s: Vector) -> Vector:
+            image = factor * modelled * self.jacobian(modelled * s) + self.diagonal * s
+            return s - tangent(s) + tangent(image)
+
+        def matrix() -> Matrix:
+            identity = np.eye(len(modelled))
+            slopes = factor * self.jacobian.matrix * np.outer(modelled, modelled)
+            return identity - tangent(identity) + tangent(slopes.T + np.diag(self.diagonal)).T
+
+        return Linear(len(modelled), times, matrix).solver(0.0)
+
+    def step(self) -> Vector:
+        step = -self.inverse(self.residual)
+        if np.isfinite(step).all() or self.modelled.any():
+            return step
+        return -self.residual / self.diagonal  # longer, since it leaves out the set's curvature
+
+    def is_singular(self, step: Vector) -> bool:
+        by_ridge = max_norm(self.modelled * self.diagonal * step)
+        return not by_ridge <= _SINGULAR * max_norm(self.residual)
+
+
+def server_model(around: Neighbourhood, own: Operator, share: float) -> NewtonModel:
+    jacobian = Linear.of_operator(own, around.centre.point)
+    if share == 1:
+        return NewtonModel(around, jacobian.formed(), 1.0, np.ones(own.dimension, dtype=bool))
+    if jacobian.direct:
+        matrix = jacobian.matrix
+        modelled = matrix.diagonal() > 0
+        jacobian = Linear.of_matrix((1 + _SKEW) / 2 * matrix + (1 - _SKEW) / 2 * matrix.T)
+    else:
+        # The rows that answer to their own coordinates. A player's may answer only to others'.
+        direction = uneven(own.dimension)
+        modelled = jacobian(direction) != 0
+        modelled &= jacobian(modelled * direction) != 0
+    if modelled.all():
+        # A secant that is flatter than the share shows that the other nodes take some away.
+        region = around.within(REGION)
+        for step, change in zip(around.steps[region], around.changes[region], strict=True):
+            if (curvature := step @ jacobian(step)) > 0:
+                share = min(share, abs(step @ change) / curvature)
+    return NewtonModel(around, jacobian, share, modelled & (share > 0))

@@ -1,0 +1,1 @@
+"""The folders mirror the source. What tests and benchmarks share is in `support`."""

@@ -1,0 +1,97 @@
+"""A server and its workers as real processes on loopback, to be killed and started again."""
+
+import json
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import fedvi
+
+T = TypeVar("T")
+
+PATIENCE_SECONDS = 120
+
+
+def until(condition: Callable[[], T | None], seconds: float = PATIENCE_SECONDS) -> T:
+    """The first true value of `condition`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s in vain")
+        time.sleep(0.02)
+    return value
+
+
+def free_address() -> str:
+    """A port below those that the system hands out, so that none is taken during a restart."""
+    while True:
+        with socket.socket() as trial, suppress(OSError):
+            trial.bind(("127.0.0.1", 10_000 + secrets.randbelow(20_000)))
+            return f"127.0.0.1:{trial.getsockname()[1]}"
+
+
+class Service:
+    """One `fedvi worker` or `fedvi server`. `log` holds the stderr of its latest start."""
+
+    def __init__(self, arguments: Sequence[object], log: Path) -> None:
+        self.arguments, self.log = [*map(str, arguments)], log
+        self.address = free_address()
+        self.start()
+
+    def start(self) -> None:
+        command = [sys.executable, "-m", "fedvi", *self.arguments, "--listen", self.address]
+        with self.log.open("w") as stderr:
+            self.process = subprocess.Popen(command, stderr=stderr)
+
+    def stop(self, how: signal.Signals = signal.SIGKILL) -> int:
+        self.process.send_signal(how)
+        return self.process.wait(PATIENCE_SECONDS)
+
+    def events(self) -> list[dict[str, Any]]:
+        lines = self.log.read_text().splitlines(keepends=True)
+        return [json.loads(line) for line in lines if line[0] == "{" and line.endswith("\n")]
+
+    def serving(self) -> dict[str, Any]:
+        """Wait until it serves, and return that line of its log."""
+
+        def line() -> dict[str, Any] | None:
+            if self.process.poll() is not None:
+                raise RuntimeError(f"fedvi {self.arguments[0]} ended: {self.log.read_text()}")
+            return next((event for event in self.events() if event["message"] == "serving"), None)
+
+        return until(line)
+
+
+class Deployment:
+    """The first shard is the server's. All end with the context."""
+
+    def __init__(self, shards: Sequence[Path], folder: Path, *server_options: object) -> None:
+        self.workers = [
+            Service(["worker", shard], folder / f"{shard.name}.log") for shard in shards[1:]
+        ]
+        self.worker_options = [f"--worker={worker.address}" for worker in self.workers]
+        self.state = folder / "state"
+        arguments = ["server", shards[0], "--state", self.state, *self.worker_options]
+        self.server = Service([*arguments, *server_options], folder / "server.log")
+        self.client = fedvi.Client(self.server.address, wait=PATIENCE_SECONDS)
+
+    def __enter__(self) -> Self:
+        try:
+            for service in (*self.workers, self.server):
+                service.serving()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.client.close()
+        for service in (*self.workers, self.server):
+            service.stop()

@@ -1,0 +1,81 @@
+"""A worker that listens: the handler behind a port, with the owner's rules on who may call it."""
+
+import logging
+from collections.abc import Collection
+from typing import Self
+
+from fedvi_common.errors import InputError
+from fedvi_common.problems.site import Site
+from fedvi_common.wire.address import Address
+from fedvi_common.wire.counting import MessageLog, Meter, WorkerCounter
+from fedvi_common.wire.listener import Listener
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_common.wire.tls.roles import Holder
+from fedvi_worker.handler import Handler
+from fedvi_worker.service import add_service
+
+log = logging.getLogger(__name__)
+
+MAX_CALLS = 16
+
+
+class Worker:
+    """Listens while its context is open, and is NOT_SERVING until `serve` gives it a shard."""
+
+    def __init__(
+        self,
+        address: Address,
+        kit: Kit | None = None,
+        *,
+        insecure: bool = False,
+        allow: Collection[str] = (),
+        jacobian: bool = True,
+        message_log: MessageLog | None = None,
+    ) -> None:
+        if kit:
+            kit.require_role("worker")
+        elif allow:
+            raise InputError("--allow lists the names in certificates, so it needs --tls KIT")
+        self._allow = frozenset(allow)
+        self._handler = Handler(jacobian=jacobian)
+        self.meter = Meter(str(address), message_log)
+        self._listener = Listener(
+            "fedvi.v1.Worker",
+            address,
+            kit,
+            insecure=insecure,
+            refusal=self._refusal,
+            calls=MAX_CALLS,
+            interceptors=[WorkerCounter(self.meter)],
+        )
+        self.address = self.meter.worker = str(self._listener.address)
+        add_service(self._handler, self._listener.server)
+
+    def __enter__(self) -> Self:
+        self._listener.__enter__()
+        log.info("listening", extra={"address": self.address})
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._listener.__exit__()
+        log.info("stopped", extra={"traffic": self.meter.counts()})
+
+    def serve(self, site: Site) -> None:
+        self._handler.hold(site)
+        self._listener.ready()
+        details = {"shard": site.name, "identity": site.identity, "problem": site.problem.name}
+        log.info("serving", extra=details)
+
+    def _refusal(self, caller: Holder) -> str | None:
+        if caller.role == "worker":
+            return (
+                f"'{caller.name}' is a worker, and no worker answers another; use the server's kit"
+            )
+        if caller.name in self._allow or (not self._allow and caller.role == "server"):
+            return None
+        answers = "the names that its owner lists" if self._allow else "the server"
+        also = "" if self._allow else ", with another --allow for the server's name"
+        return (
+            f"it answers only {answers}, not the {caller.role} '{caller.name}'; "
+            f"its owner can add --allow {caller.name}{also}"
+        )
