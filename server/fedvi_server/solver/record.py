@@ -44,6 +44,7 @@ class Record:
     estimated_at: int = 0  # the iteration of the last estimate, at whichever point
     estimated_merit: float = np.inf
     measured_at: int = 0  # the round when the gap first passed, or the error was last measured
+    measurements: int = 0
     origin_solves: bool | None = None  # None until it has been tested
 
     @classmethod

@@ -236,3 +236,41 @@ def test_an_operator_that_is_finite_only_at_the_start_ends_the_run():
 def test_a_setting_that_the_method_ignores_draws_a_warning(method, settings, unused):
     result = fedvi.solve(LINE, fedvi.Box([0], 5), method=method, max_rounds=3, **settings)
     assert [warning.split()[0] for warning in result.warnings] == unused
+
+
+@pytest.mark.parametrize("method", ["adaptive", "sliding", "golden-ratio", "extragradient"])
+@pytest.mark.parametrize("flatness", [1e-4, 1e-5, 1e-7])
+@pytest.mark.parametrize("start", [10, 100, 1e4])
+def test_a_flat_direction_that_the_server_cannot_see_is_found(method, flatness, start):
+    """From some of these starts, the run meets a bound that seems to bind, and does not."""
+    matrix, solution = np.array([[1, 1 - flatness], [1 - flatness, 1]]), np.array([1.0, 2.0])
+    players = by_player(lambda z: matrix @ (z - solution), 2, 2)
+    case = Case(players, 0, 1e4, solution, np.full(2, start))
+    result = case.solve(method=method, max_rounds=200)
+    assert result.status != "converged" or case.error(result) <= 1e-3
+
+
+@pytest.mark.parametrize("bound", [10, 1e6, 1e20])
+@pytest.mark.parametrize("shift", [0, 0.5])
+def test_a_huber_loss_converges_from_where_it_is_flat(bound, shift):
+    solution = np.array([0.2, 0.3, 0.5])
+    sites = [lambda z, s=s: np.clip(z - solution + s, -1, 1) for s in (shift, -shift)]
+    case = Case(sites, -bound, bound, solution, 10 * solution)
+    result = case.solve(max_rounds=50)
+    assert result.status == "converged"
+    assert case.error(result) <= 1e-3
+
+
+def test_a_best_point_that_the_method_leaves_behind_is_measured():
+    """The river basin game of Krawczyk and Uryasev, with its published equilibrium."""
+    costs = 0.01 * (1 + np.eye(3)) + np.diag([0.02, 0.1, 0.02])
+    loads = np.array([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
+    matrix = np.block([[costs, loads.T], [-loads, np.zeros((2, 2))]])
+    offset = np.array([-2.9, -2.88, -2.85, 100, 100])
+    players = [
+        lambda z, i=i: 4 * (np.minimum(range(5), 3) == i) * (matrix @ z + offset) for i in range(4)
+    ]
+    case = Case(players, 0, 1e12, np.array([21.145, 16.028, 2.726, 0.574, 0]))
+    result = case.solve(method="certified", max_rounds=100)
+    assert result.status == "converged"
+    assert case.error(result) <= 1e-3

@@ -22,6 +22,7 @@ _ACCEPTED_ERROR = 0.05  # beyond it, that solve has failed
 _FINAL_ERROR = 10 * _AIMED_ERROR  # left on the nonlinear model
 _ITERATIVE_SLACK = 30  # without a matrix each digit costs products, so the slack / this will do
 _OVERSHOOT = 10  # times the linear terms; Newton steps would only crawl back from beyond that
+_UNSOLVED = 0.5  # of the error at the centre; where F is flat, Newton steps leave about all of it
 _ETA_GROWTH = 4
 _MAX_ETAS = 100  # enough to cross sixty digits
 _LEAST_RAISED_ETA = 1e-12  # over the model's size; a smaller one would change nothing
@@ -53,7 +54,7 @@ def proximal_step(
 
     They stop at an error of `slack` times the distance from the centre: a model that is itself
     only that good is not worth solving better. Returns the solution and its eta, which is raised
-    if the model is too far from monotone, or blows up within the step.
+    if the model is too far from monotone, or blows up or flattens within the step.
     """
     centre, (centre_value, jacobian) = model.centre, model.at_centre()
     jacobian = jacobian.formed()
@@ -68,7 +69,10 @@ def proximal_step(
         if first.error <= max(accepted, SOLVED_TO_ROUNDING * vi.rounding):
             first, reached = _on_the_model(model, anchor, eta, first)
             if first.error <= _OVERSHOOT * (norm(value) + norm(jacobian(step))):
-                return _newton(model, anchor, vi, first, reached, slack), eta
+                solution = _newton(model, anchor, vi, first, reached, slack)
+                allowed = _enough(solution.point, anchor, vi, slack)
+                if solution.error <= max(allowed, _UNSOLVED * norm(value)):
+                    return solution, eta
         eta = max(_ETA_GROWTH * eta, _LEAST_RAISED_ETA * vi.size)
     raise Stalled("the inner problem could not be solved; check the operator's derivatives")
 
@@ -85,8 +89,8 @@ def _newton(
     jacobian, stale, damping, setbacks = vi.jacobian, True, 0.0, 0
     for _ in range(_MAX_NEWTON_STEPS):
         x, before = best.point, best.error
-        enough = slack * norm(x - vi.centre) + _FINAL_ERROR * eta * norm(x - anchor)
-        if before <= max(enough, SOLVED_TO_ROUNDING * vi.rounding) or setbacks == _MAX_SETBACKS:
+        enough = _enough(x, anchor, vi, slack)
+        if before <= enough or setbacks == _MAX_SETBACKS:
             break
         forcing = _constant(max(enough / _FORCING_OF_GOAL, before / _FORCING_OF_ERROR))
         linearised = AffineVI(jacobian, eta + damping, x, value, vi.domain, forcing)
@@ -101,6 +105,11 @@ def _newton(
         if not stale:
             jacobian = model.jacobian_at(best.point).formed()
     return best
+
+
+def _enough(x: Vector, anchor: Vector, vi: AffineVI, slack: float) -> float:
+    error = slack * norm(x - vi.centre) + _FINAL_ERROR * vi.shift * norm(x - anchor)
+    return max(error, SOLVED_TO_ROUNDING * vi.rounding)
 
 
 def _on_the_model(

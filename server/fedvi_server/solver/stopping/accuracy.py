@@ -13,6 +13,7 @@ This errs on the large side, often by far. `measured_error` pays for the true Ja
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,10 +36,17 @@ _ROUNDING_ERRORS = 16
 _LONGEST_SHORTFALL = 1e3
 
 
-def estimated_error(around: Neighbourhood, own: Operator, weights: Vector, allowed: float) -> float:
-    """The distance to a solution, over the point's size. Above `allowed` it is rough."""
+class Estimate(NamedTuple):
+    error: float  # the distance to a solution, over the point's size
+    guessed: bool  # whether it takes on trust a slope of which the server has no model
+
+
+def estimated_error(
+    around: Neighbourhood, own: Operator, weights: Vector, allowed: float
+) -> Estimate:
+    """Above `allowed` it is rough."""
     if _is_solution(around, weights):
-        return 0.0
+        return Estimate(0.0, guessed=False)
     model = server_model(around, own, weights[0])
     step = model.step()
     if weights[0] < 1 and model.is_singular(step):
@@ -56,8 +64,8 @@ def estimated_error(around: Neighbourhood, own: Operator, weights: Vector, allow
         return centre.value - shares * centre.parts[0] + shares * own_value
 
     if max(error, around.distance(step)) <= allowed and model.modelled.any():
-        return max(error, _newton_error(model, step, modelled_value, allowed))
-    return error
+        error = max(error, _newton_error(model, step, modelled_value, allowed))
+    return Estimate(error, guessed=not model.modelled.all())
 
 
 def measured_error(around: Neighbourhood, whole: Operator, allowed: float) -> float:
@@ -125,6 +133,9 @@ def _newton_error(
     """
     domain, z = model.around.domain, model.around.centre.point
     length = model.around.distance(step)
+    looks_ahead = length <= allowed and model.jacobian.direct and model.modelled.all()
+    if looks_ahead and (both := model.around.distance(model.second_step(step))) > allowed:
+        return both
     if not allowed / _LONGEST_SHORTFALL < length <= allowed:
         return length
     far = domain.project(z + allowed / length * step)

@@ -1,6 +1,6 @@
 """A linear model of F at a point, chosen to be no stiffer than F, and its Newton step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,8 +67,7 @@ class NewtonModel:
         tangent = self.around.domain.projection_derivative(centre.point - centre.value / self.scale)
 
         def times(s: Vector) -> Vector:
-            image = factor * modelled * self.jacobian(modelled * s) + self.diagonal * s
-            return s - tangent(s) + tangent(image)
+            return s - tangent(s) + tangent(self._change(s))
 
         def matrix() -> Matrix:
             identity = np.eye(len(modelled))
@@ -82,6 +81,18 @@ class NewtonModel:
         if np.isfinite(step).all() or self.modelled.any():
             return step
         return -self.residual / self.diagonal  # longer, since it leaves out the set's curvature
+
+    def second_step(self, first: Vector) -> Vector:
+        """Both steps together. The first may release a constraint that hid a flat direction."""
+        around, centre = self.around, self.around.centre
+        point = around.domain.project(centre.point + first)
+        value = centre.value + self.scale * self._change(point - centre.point)
+        moved = replace(around, centre=replace(centre, point=point, value=value))
+        return point - centre.point + replace(self, around=moved).step()
+
+    def _change(self, s: Vector) -> Vector:
+        slope = self.share / self.scale * self.modelled * self.jacobian(self.modelled * s)
+        return slope + self.diagonal * s
 
     def is_singular(self, step: Vector) -> bool:
         by_ridge = max_norm(self.modelled * self.diagonal * step)

@@ -3,7 +3,8 @@
 The gap is compared with its first value, which a steep start or a loose bound can make huge. So
 a point whose gap passes gets an estimate of its error, and the method goes on until that passes
 too. The estimate is free but cautious. Once waiting for it has cost as many rounds as F's own
-Jacobian would, or the method can go no further, the error is measured with that Jacobian.
+Jacobian would, or the method can go no further, the error is measured with that Jacobian. So is
+an error whose estimate rests on a guess, wherever measuring is cheap.
 """
 
 import math
@@ -37,6 +38,10 @@ _SHRUNK, _ORIGIN_STEP = 1e-2, 0.25
 # or the run has grown by that one.
 _MERIT_FALL, _RUN_GROWTH = 0.5, 0.05
 _LEAST_PRICE = 4  # rounds to wait before a measurement, however small d is
+# A guess is checked up to this dimension, or if that adds no more than this share to the rounds.
+_CHEAP_DIMENSION, _CHEAP_SHARE = 12, 0.25
+# ... unless the estimate would pass even if F were this much flatter than guessed.
+_GUESS_MARGIN = 1e6
 _PATIENCE = 8  # iterations without a better merit, once rounding is all that is left
 _ROUNDING_ERRORS = 16  # within this many of them, a figure is taken for rounding
 
@@ -82,8 +87,10 @@ class Stopping:
         candidate, sample = min(candidates, key=lambda pair: pair[0].merit)
         if candidate.merit <= record.merit:
             record, self._best = candidate, sample
-        if self.converged(record) or not self.gap_passes(candidate):
+        if self.converged(record):
             return record
+        if not self.gap_passes(candidate):
+            return self._rechecked(record)
         record = replace(record, measured_at=record.measured_at or self._rounds)
         waited = record.iteration > (1 + _RUN_GROWTH) * record.estimated_at
         if waited or candidate.merit <= _MERIT_FALL * record.estimated_merit:
@@ -103,6 +110,13 @@ class Stopping:
     @property
     def _rounds(self) -> int:
         return self.federation.booked.total.rounds
+
+    def _rechecked(self, record: Record) -> Record:
+        """A method may wander off, and leave behind a best point that was never measured."""
+        if self.gap_passes(record) and not record.measurements and self._measurement_is_due(record):
+            with suppress(RoundLimit):
+                return self._checked(record, self.federation.monitor(record.solution), last=False)
+        return record
 
     def _checked(self, record: Record, sample: Sample, *, last: bool) -> Record:
         record, error = self._with_error(record, sample, last)
@@ -133,17 +147,33 @@ class Stopping:
         federation, allowed, error = self.federation, self.allowed_error, math.inf
         with np.errstate(all="ignore"), suppress(NotFinite, RoundLimit):
             around = self._around(record, sample)
-            error = estimated_error(around, federation.own, federation.weights, allowed)
+            error, guessed = estimated_error(around, federation.own, federation.weights, allowed)
             # The method's own next step usually brings a near point, so it gets one chance.
             waited = last or record.estimated_merit < math.inf
             if error > allowed and waited and not around.near.any():
                 record = record.with_sample(federation.monitor(around.near_point()))
                 around = self._around(record, sample)
-                error = estimated_error(around, federation.own, federation.weights, allowed)
-            if error > allowed and (last or self._measurement_is_due(record)):
+                error, guessed = estimated_error(
+                    around, federation.own, federation.weights, allowed
+                )
+            due = last or self._measurement_is_due(record)
+            if (
+                guessed
+                and allowed / _GUESS_MARGIN < error <= allowed
+                and self._measurement_is_cheap
+            ):
+                error, due = math.inf, due or not record.measurements
+            if error > allowed and due:
                 error = measured_error(around, _Monitored(federation), allowed)
-                record = replace(record, measured_at=self._rounds)
+                record = replace(
+                    record, measured_at=self._rounds, measurements=record.measurements + 1
+                )
         return record, error
+
+    @property
+    def _measurement_is_cheap(self) -> bool:
+        cheap = max(_CHEAP_DIMENSION, _CHEAP_SHARE * self._rounds)
+        return self.federation.dimension <= min(cheap, DIRECT_LIMIT)
 
     def _measurement_is_due(self, record: Record) -> bool:
         price = max(min(self.federation.dimension, DIRECT_LIMIT), _LEAST_PRICE)
