@@ -25,6 +25,7 @@ class TableShard(Shard):
     names: tuple[str, ...]  # with no header: "1", "2", ...
     columns: tuple[Column, ...]
     hidden: frozenset[int] = frozenset()  # what the owner ignores; no schema can reach it
+    confirmed: frozenset[int] = frozenset()  # what the owner calls categorical
 
     @property
     def visible(self) -> list[int]:

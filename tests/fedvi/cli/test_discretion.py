@@ -141,3 +141,38 @@ def test_control_characters_from_another_client_are_inert(table, fedvi, tmp_path
         server = f"--server={service.server.address}"
         texts = [str(failure.value), fedvi("jobs", server).out, fedvi("watch", job.id, server).err]
     assert all("\\x1b[2J" in text and not CONTROL.search(text) for text in texts)
+
+
+@pytest.mark.parametrize(
+    ("typo", "column"),
+    [("zip", "zipcode"), ("name", "surname"), ("snn", "ssn"), ("id", "patientid"), ("hiv", "HIVa")],
+)
+def test_a_short_name_resembles_by_a_letter_or_a_stem(table, typo, column):
+    with pytest.raises(InputError, match=f"but it has {column}"):
+        site(table("a", header=HEADER.replace("hiv_status", column)), typo)
+
+
+@pytest.mark.parametrize(("name", "column"), [("stage", "x"), ("id", "lipid"), ("var1", "var2")])
+def test_names_of_other_things_do_not_resemble(table, caplog, name, column):
+    site(table("a", header=HEADER.replace("hiv_status", column)), name)
+    assert f"--ignore names '{name}'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rows", "asked", "secret"),
+    [
+        ([BAD_ROWS["ill"]] * 2, {}, SECRET),
+        (["44,0171-5551234,0,1\n"], {}, "5551234"),
+        ([BAD_ROWS["smoker"]], {"categorical": ("smoker",)}, SECRET),
+    ],
+)
+def test_no_slip_leaves_as_a_class_or_a_category(table, caplog, rows, asked, secret):
+    told = site(table("a", *rows)).describe(Problem(data=DataOptions(**asked)))
+    assert secret.casefold() not in repr(told).casefold()
+    assert secret in caplog.text
+
+
+def test_the_owner_can_vouch_for_a_lone_category(table):
+    problem = Problem(data=DataOptions(categorical=("smoker",)))
+    owned = Site(str(table("a", "44,pipe,0,1\n")), problem, discreet=True)
+    assert owned.describe().summary["table"]["columns"][1]["values"] == ["0", "1", "pipe"]

@@ -277,3 +277,27 @@ def test_the_four_hospitals_draw_no_warning(fedvi, data_dir):
     assert (
         fedvi("solve", *hospitals, "--positive=1,2,3,4", *USEFUL, "--json").json["warnings"] == []
     )
+
+
+@pytest.mark.parametrize("code", [-1, 99.9, 9999.99, -32768])
+def test_more_codes_for_a_missing_value_are_noticed(solve, code):
+    mass = changed((A["weight"] / 3).round(1), slice(8), code)
+    assert f"--missing 'mass={code}'" in warning_of(solve({"mass": mass} | A))
+
+
+@pytest.mark.parametrize("name", ["number_of_visits", "body mass index", "no. of cigarettes"])
+def test_a_count_or_an_index_is_no_identifier(solve, name):
+    assert solve({name: np.random.default_rng(0).integers(0, 60, 120)} | A).json["warnings"] == []
+
+
+def test_a_third_label_is_not_made_negative_in_silence(solve):
+    rare = A | {"ill": changed(A["ill"], slice(8), 9)}
+    assert "labels 9 count as negative" in warning_of(solve(rare, options=["--positive=1"]))
+    alone = B | {"ill": 0 * B["ill"] + 2}
+    assert "labels 2 count as negative" in warning_of(solve(A, alone, options=["--positive=1"]))
+
+
+@pytest.mark.parametrize("codes", [([0, 1], [1, 2]), (["F", "M"], ["female", "male"])])
+def test_sites_that_code_a_column_differently_are_named(solve, codes):
+    sites = ({"sex": np.resize(own, 120)} | site for own, site in zip(codes, (A, B), strict=True))
+    assert "code column 'sex' differently" in warning_of(solve(*sites))

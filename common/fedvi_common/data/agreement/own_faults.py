@@ -7,6 +7,7 @@ from difflib import SequenceMatcher
 
 from fedvi_common.data.agreement.classes import label_fault
 from fedvi_common.data.agreement.summary import Summary
+from fedvi_common.data.agreement.symptoms import ID_NAME
 from fedvi_common.data.agreement.tables import mixed_column, numbers_rows
 from fedvi_common.data.column import listing
 from fedvi_common.data.shard import Shard
@@ -14,6 +15,7 @@ from fedvi_common.data.table_shard import TableShard
 from fedvi_common.errors import InputError
 
 _RESEMBLANCE = 0.8  # one wrong letter in five
+_LEAST_STEM = 3  # as "zip" in "zipcode". An ending needs one more, or "age" would match "stage".
 
 
 def unmatched_ignores(shard: Shard, ignore: Iterable[str]) -> list[str]:
@@ -56,17 +58,29 @@ def bad_cells(name: str, summary: Summary) -> list[str]:
 
 
 def _resembles(one: str, other: str) -> bool:
-    """By their words in any order, by the words of one within the other, or by their letters."""
+    """By their words in any order, by one within the other, or by their letters."""
     words, other_words = _words(one), _words(other)
     if not (words and other_words):
         return False
-    letters, other_letters = "".join(words), "".join(other_words)
+    short, long = sorted(("".join(words), "".join(other_words)), key=len)
     return (
         set(words) <= set(other_words)
         or set(other_words) <= set(words)
-        or sorted(letters) == sorted(other_letters)
-        or SequenceMatcher(None, letters, other_letters).ratio() >= _RESEMBLANCE
+        or (len(short) >= _LEAST_STEM and long.startswith(short))
+        or (len(short) > _LEAST_STEM and long.endswith(short))
+        or (short == "id" and ID_NAME.fullmatch(long) is not None)
+        or sorted(short) == sorted(long)
+        or _one_letter_apart(short, long)
+        or SequenceMatcher(None, short, long).ratio() >= _RESEMBLANCE
     )
+
+
+def _one_letter_apart(one: str, other: str) -> bool:
+    """Another digit makes another column, as in q1 and q2."""
+    if len(one) != len(other) or len(one) < _LEAST_STEM:
+        return False
+    changed = [a + b for a, b in zip(one, other, strict=True) if a != b]
+    return len(changed) == 1 and changed[0].isalpha()
 
 
 def _words(name: str) -> list[str]:

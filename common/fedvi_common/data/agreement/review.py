@@ -1,7 +1,9 @@
 """What was read, and warnings about data that can be solved but is probably not what was meant."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from itertools import permutations
 
 from fedvi_common.data.agreement.classes import differing_codes, site_codes
 from fedvi_common.data.agreement.summary import ColumnSummary, Summaries
@@ -11,7 +13,9 @@ from fedvi_common.data.column import as_number, in_order, listing
 from fedvi_common.data.schema import BY_COLUMN, Schema
 from fedvi_common.records import Json
 
+_MOST_ROWS = 0.9  # two labels with this share of the rows are the two classes
 _LEAST_ROWS = 5  # at a site, for its figures to be compared with another's
+_SETTLED_ROWS = 20  # at a site, for a code that it lacks to be no chance
 # Other units multiply a column's mean and its deviation alike. The least factor in common use is
 # the 1.8 of Fahrenheit, which shows if the means are this many joint deviations apart.
 _LEAST_FACTOR, _APART = 1.75, 1.5
@@ -72,12 +76,35 @@ def _of_labels(sites: Summaries, schema: Schema) -> Iterator[str]:
             f"The sites code their labels differently ({differing}), and only "
             f"{listing(schema.positive)} counts as positive at each; give them the same codes."
         )
+    elif strangers := _unlisted_labels(sites, positive):
+        yield (
+            f"The labels {listing(strangers)} count as negative, although they are rare or occur "
+            "at one site alone. If they are positive, add them to --positive; if they mean "
+            "nothing, name them with --missing and give --drop-unlabelled."
+        )
     for name, site in sites.items():
         if site.stray_labels:
             yield (
-                f"{name} has labels that occur once ({listing(site.stray_labels)}); if they are "
+                f"{name} has labels that hardly occur ({listing(site.stray_labels)}); if they are "
                 "slips, correct them, or name them with --missing and give --drop-unlabelled."
             )
+
+
+def _unlisted_labels(sites: Summaries, positive: set[str]) -> tuple[str, ...]:
+    """Those beside two labels that make the two classes: another spelling, perhaps, or a code."""
+    rows = Counter[str]()
+    for site in sites.values():
+        for label, count in (site.labels or {}).items():
+            rows[label.casefold()] += count
+    codes = [set(labels) for labels in site_codes(sites).values()]
+    strays = {label.casefold() for site in sites.values() for label in site.stray_labels or ()}
+    main = {label for label, _ in rows.most_common(2)}
+    if len(main & positive) == 1 and sum(map(rows.__getitem__, main)) >= _MOST_ROWS * rows.total():
+        return in_order(set(rows) - main - positive - strays)
+    pair = next((labels for labels in codes if len(labels) == 2 and labels & positive), None)
+    if pair and all(labels <= pair or not labels & pair for labels in codes):
+        return in_order(set(rows) - pair - positive - strays)
+    return ()
 
 
 def _of_indices(sites: Summaries, schema: Schema) -> Iterator[str]:
@@ -143,6 +170,8 @@ def _of_column(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:
             f"Column '{name}' holds dates, which were read as {read_as}; "
             f"turn them into a number such as an age, or {leave_out}."
         )
+    elif clash := _differing_values(parts):
+        yield f"The sites code column '{name}' differently ({clash}); give them the same codes."
     elif is_text:
         yield from _of_mixed_column(name, parts)
     elif codes := in_order(code for part in parts.values() for code in part.sentinels or ()):
@@ -154,6 +183,20 @@ def _of_column(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:
         )
     else:
         yield from _of_units(name, parts)
+
+
+def _differing_values(parts: Mapping[str, ColumnSummary]) -> str | None:
+    """As 0 and 1 beside 1 and 2, or f and m beside female and male."""
+    holders = {
+        part.values: site
+        for site, part in parts.items()
+        if part.values and len(part.values) > 1 and part.numbers + part.words >= _SETTLED_ROWS
+    }
+    for one, other in permutations(holders, 2):
+        initials = all(map(str.isalpha, one)) and one == tuple(value[:1] for value in other)
+        if initials or (one, other) == (("0", "1"), ("1", "2")):
+            return "; ".join(f"{holders[values]} has {listing(values)}" for values in (one, other))
+    return None
 
 
 def _of_mixed_column(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:

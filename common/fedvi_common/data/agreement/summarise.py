@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedvi_common.arrays import Indices
 from fedvi_common.data.agreement import symptoms
 from fedvi_common.data.agreement.summary import (
     ROW_NUMBERS,
@@ -39,7 +38,8 @@ def summarise(shard: Shard, options: DataOptions = NO_OPTIONS, *, classes: bool 
     if isinstance(selected, SparseShard):
         return _with_indices(summary, selected, options)
     assert isinstance(selected, TableShard)
-    strays = symptoms.stray_labels(labels) - set(map(canonical, options.positive))
+    strays = symptoms.stray_labels(labels, two_classes=classes and not options.positive)
+    strays -= set(map(canonical, options.positive))
     return replace(summary, table=_table(selected, options), stray_labels=in_order(strays) or None)
 
 
@@ -73,10 +73,7 @@ def _table(table: TableShard, options: DataOptions) -> TableSummary:
         table.header,
         fields=0 if table.header else len(table.names),
         label=table.names[label],
-        columns=tuple(
-            _column(table.names[p], table.columns[p], table.lines, p in categorical)
-            for p in features
-        ),
+        columns=tuple(_column(table, p, p in categorical) for p in features),
         unmatched=tuple(name for name in named if table.find(name) is None),
         group=None if group is None else table.names[group],
         groups=None if group is None else _shared_tally(table.columns[group]),
@@ -89,7 +86,8 @@ def _shared_tally(column: Column) -> dict[str, int] | None:
     return None if identifies(len(present), sum(present)) else tally
 
 
-def _column(name: str, column: Column, lines: Indices, categorical: bool) -> ColumnSummary:
+def _column(table: TableShard, position: int, categorical: bool) -> ColumnSummary:
+    name, column = table.names[position], table.columns[position]
     numbers, is_word = column.numbers[~np.isnan(column.numbers)], column.codes >= 0
     words = int(is_word.sum())
     mean = deviation = 0.0
@@ -109,13 +107,14 @@ def _column(name: str, column: Column, lines: Indices, categorical: bool) -> Col
     first_word = None
     if words and not identifier:
         row = is_word.argmax()
-        first_word = f"line {lines[row]} ({column.words[column.codes[row]]!r:.40})"
+        first_word = f"line {table.lines[row]} ({column.words[column.codes[row]]!r:.40})"
     fractions = ROW_NUMBERS.fullmatch(name) and not symptoms.are_whole(numbers)
     summary = ColumnSummary(
         name, len(numbers), words, mean, deviation, categorical, values, identifier, first_word
     )
-    if categorical:  # the user has said what it holds
-        return summary
+    if categorical:  # the user has said what it holds, but only its owner can vouch for a slip
+        doubtful = position not in table.confirmed and symptoms.has_lone_word(column)
+        return replace(summary, stray_words=doubtful or None)
     return replace(
         summary,
         stray_words=symptoms.has_stray_words(column) or None,

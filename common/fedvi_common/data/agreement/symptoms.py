@@ -16,7 +16,7 @@ IDENTIFIERS, DATES = "identifiers", "dates"
 
 # Text among numbers is taken for a slip, unless it is common or continues them, as "3+" or "<5" do.
 COMMON_SHARE = 0.25
-RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+( ?\+| ?- ?\d+)?")
+RANGE = re.compile(r"[<>≤≥]=? ?\d{1,3}|\d+|\d{1,3}( ?\+| ?- ?\d{1,3})")
 
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _DATE = re.compile(
@@ -27,17 +27,20 @@ _DATE = re.compile(
 _MOSTLY = 0.8
 _SAMPLED_WORDS = 200
 
-# As in id, PID, patient_id, PatientID, record no, mrn.
-_ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?([ps]?id|uid|mrn|key|index|idx|no|nr|number|serial)([\W_].*)?"
-    r"|(patient|subject|record|case|person|participant|sample|row)(id|no|nr|num)?)|.*[a-z](ID|Id)"
+# As in id, PID, patient_id, PatientID, record no, mrn; but not number of visits, or mass index.
+ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?([ps]?id|uid|mrn|idx|serial)([\W_].*)?|(.*[\W_])?(key|no|nr|number)\.?|index"
+    r"|(pat|patient|subject|record|case|person|participant|sample|row)[\W_]?(id|no|nr|num|index)?)"
+    r"|.*[a-z](ID|Id)"
 )
 _LEAST_ROWS = 5  # in fewer, any numbers may happen to differ
 _LONG_RUN = 50  # measurements do not rise in every row for this long, or fill a range this wide
 _MANY_VALUES = 20
 
 # 9, 99, 998, 7777, -9, -999 and the like.
-_SENTINEL = re.compile(r"-?(9|9{2,9}|9{1,8}[78]|8{2,9}|7{2,9}|999\.9)")
+_SENTINEL = re.compile(r"-?(9|9{2,9}|9{1,8}[78]|8{2,9}|7{2,9}|9{2,9}\.9{1,3})|-1|-32768")
+# Among many values, a code that recurs stands out if it is this share of their range beyond them.
+_APART_ABOVE, _APART_BELOW = 0.5, 0.25
 
 _SWAMPING_SHARE = 0.25  # of a row's squared length, on average
 _SWAMPING_RATIO = 30  # between its typical value and another feature's
@@ -72,7 +75,7 @@ def _are_dates(numbers: Vector) -> bool:
 
 def _are_identifiers(name: str, numbers: Vector) -> bool:
     distinct, rows = np.unique(numbers), len(numbers)
-    if _ID_NAME.fullmatch(name) and len(distinct) >= min(rows, max(_MANY_VALUES, rows / 20)):
+    if ID_NAME.fullmatch(name) and len(distinct) >= min(rows, max(_MANY_VALUES, rows / 20)):
         return True
     if len(distinct) < rows:
         return False
@@ -103,29 +106,48 @@ def sentinels(numbers: Vector) -> tuple[str, ...]:
     if len(rest) < 2:
         return ()
     low, high = rest[0], rest[-1]
-    far_above = [code for code in codes if code > max(2 * high - low, 2 * high)]
-    far_below = [code for code in codes if code < 0 and (low >= 0 or code < 2 * low - high)]
-    return tuple(map(spell, far_below + far_above))
+
+    def stands_out(code: float) -> bool:
+        if code > max(2 * high - low, 2 * high):
+            return True
+        if code < -1 and (low >= 0 or code < 2 * low - high):
+            return True
+        below = code < 0 < low and low - code > _APART_BELOW * (high - low)
+        above = code - high > _APART_ABOVE * (high - low)
+        return (below or above) and len(rest) >= _MANY_VALUES and (numbers == code).sum() > 1
+
+    return tuple(map(spell, filter(stands_out, codes)))
 
 
 def has_stray_words(column: Column) -> bool:
     """Whether the text among a column's numbers looks like a slip of the hand."""
-    counts = np.bincount(column.codes[column.codes >= 0])
-    numbers = np.count_nonzero(~np.isnan(column.numbers))
-    odd = [
-        count for word, count in zip(column.words, counts, strict=True) if not RANGE.fullmatch(word)
-    ]
-    if not (odd and numbers):
-        return False
-    return bool(min(odd) == 1 or counts.sum() < COMMON_SHARE * (counts.sum() + numbers))
+    odd, words, numbers = _odd_words(column)
+    return bool(odd and numbers and (min(odd) == 1 or words < COMMON_SHARE * (words + numbers)))
 
 
-def stray_labels(labels: Column) -> set[str]:
-    """Text that occurs just once, beside two labels or among numbers."""
+def has_lone_word(column: Column) -> bool:
+    """The plainest such slip: text that occurs just once, in a column that is mostly numbers."""
+    odd, words, numbers = _odd_words(column)
+    return 1 in odd and words < COMMON_SHARE * (words + numbers)
+
+
+def _odd_words(column: Column) -> tuple[list[int], int, int]:
+    """How often each word that is no range occurs, and how many cells are words, and numbers."""
+    counts = np.bincount(column.codes[column.codes >= 0]).tolist()
+    odd = [n for word, n in zip(column.words, counts, strict=True) if not RANGE.fullmatch(word)]
+    return odd, sum(counts), int(np.count_nonzero(~np.isnan(column.numbers)))
+
+
+def stray_labels(labels: Column, two_classes: bool) -> set[str]:
+    """Text that occurs once beside two labels or among numbers, or seldom where two are due."""
     tally = Counter[str]()
     for label, count in labels.tally().items():
         tally[label.casefold()] += count
     del tally[MISSING]
+    if two_classes and len(tally) > 2:
+        second = tally.most_common(2)[1][1]
+        if rare := {w for w in labels.words if tally[w.casefold()] < min(_LEAST_ROWS, second)}:
+            return rare
     single = {word for word in labels.words if tally[word.casefold()] == 1}
     numeric = np.count_nonzero(~np.isnan(labels.numbers)) > tally.total() / 2
     return single if numeric or len(tally) - len(single) == 2 else set()

@@ -132,9 +132,11 @@ def _categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...
 def mixed_column(site: str, column: ColumnSummary) -> str:
     where = f", {column.first_word}" if column.first_word else ""
     shown = "" if column.first_word else " (that site's log shows where)"
+    there = "" if column.first_word else " at that site"
     return (
         f"{site}{where}: column '{column.name}' mixes text and numbers{shown}; correct the text, "
-        f"name it with --missing if it means a missing value, or give --categorical '{column.name}'"
+        "name it with --missing if it means a missing value, or give "
+        f"--categorical '{column.name}'{there}"
     )
 
 

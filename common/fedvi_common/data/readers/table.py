@@ -43,7 +43,7 @@ def read_table(
         row_lines, texts = _with_blank_rows(row_lines, texts[0], layout)
     shard = TableShard(name, row_lines, layout.header, names, ())
     hidden = frozenset(shard.find_all(options.ignore))
-    shard = replace(shard, hidden=hidden)
+    shard = replace(shard, hidden=hidden, confirmed=frozenset(shard.find_all(options.categorical)))
     return replace(shard, columns=_columns(shard, texts, layout.separator, options.decimal))
 
 
