@@ -12,4 +12,8 @@ venv/bin/fedvi demo
 
 venv/bin/pip wheel --quiet --no-deps --wheel-dir wheels "$checkout"
 venv/bin/pip install --quiet --force-reinstall --no-deps wheels/fedvi-*.whl
-venv/bin/fedvi demo
+diff -r "$checkout/protos" venv/lib/python*/site-packages/fedvi/protos
+
+# With the oldest NumPy and SciPy that are declared, and any warning an error, in the workers too.
+venv/bin/pip install --quiet 'numpy==1.26.*' 'scipy==1.12.*'
+PYTHONWARNINGS=error venv/bin/fedvi demo

@@ -1,11 +1,10 @@
 """What this process may use of the machine. In a container, that is less than there is."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-
-import psutil
 
 from fedvi_common.errors import InputError
 
@@ -15,8 +14,11 @@ CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 def memory_limit() -> int:
     """In bytes: the least of the machine's memory, any cgroup's limit, and `ulimit -v`."""
-    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
-    if hasattr(psutil, "RLIMIT_AS"):
+    limits = [sys.maxsize, *_cgroup_limits()]
+    with suppress(ImportError, AttributeError):  # a system may lack RLIMIT_AS, or psutil's modules
+        import psutil
+
+        limits.append(psutil.virtual_memory().total)
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
 

@@ -40,15 +40,26 @@ def free_address() -> str:
 class Service:
     """One `fedvi worker` or `fedvi server`. `log` holds the stderr of its latest start."""
 
-    def __init__(self, arguments: Sequence[object], log: Path) -> None:
-        self.arguments, self.log = [*map(str, arguments)], log
+    def __init__(self, arguments: Sequence[object], log: Path, **options: Any) -> None:
+        self.arguments, self.log, self.options = [*map(str, arguments)], log, options
         self.address = free_address()
         self.start()
+
+    def __enter__(self) -> Self:
+        try:
+            self.serving()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
 
     def start(self) -> None:
         command = [sys.executable, "-m", "fedvi", *self.arguments, "--listen", self.address]
         with self.log.open("w") as stderr:
-            self.process = subprocess.Popen(command, stderr=stderr)
+            self.process = subprocess.Popen(command, stderr=stderr, **self.options)
 
     def stop(self, how: signal.Signals = signal.SIGKILL) -> int:
         self.process.send_signal(how)

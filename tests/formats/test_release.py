@@ -1,0 +1,155 @@
+"""The release itself, installed from git, beside this code."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from fedvi import Client
+from fedvi.cli import load_command
+from tests.support import ROOT
+from tests.support.commands import ENDLESS, finished, started
+from tests.support.deployment import Service, until
+
+RELEASE = "5848cb7"
+PROBLEM = ["--param=radius=3", "--intercept"]
+
+SURFACE = """
+import json, typer, fedvi, fedvi.cli as cli
+commands = {n: typer.main.get_command(cli.command_app(n)) for g in cli.COMMANDS.values() for n in g}
+flags = {
+    name: [flag for p in command.params for flag in p.opts + p.secondary_opts if flag[0] == "-"]
+    for name, command in commands.items()
+}
+print(json.dumps([fedvi.__all__, flags]))
+"""
+CLIENT = """
+import json, sys, fedvi
+with fedvi.Client(sys.argv[1], tls=sys.argv[2]) as client:
+    job = client.submit(params={"radius": 3}, intercept=True, tol=1e-10)
+    states = [seen.state for seen in client.watch(job.id)]
+    serving = [node.serving for node in client.nodes()]
+    print(json.dumps([states[-1], serving, client.result(job.id).to_dict()]))
+"""
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """Its folder. Python looks in the working directory first, so a process there runs it."""
+    if subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT).returncode:
+        pytest.skip("the release is installed from the git history, which this copy lacks")
+    folder = tmp_path_factory.mktemp("release")
+    archive, target = folder / "source.tar", folder / "installed"
+    subprocess.run(
+        ["git", "archive", "--prefix=fedvi/", "-o", archive, RELEASE], cwd=ROOT, check=True
+    )
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target", target]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, archive], check=True)
+    return target
+
+
+@pytest.fixture(scope="module")
+def old(release):
+    def run(*arguments):
+        with started(*arguments, cwd=release) as process:
+            return finished(process)
+
+    assert run("--version").out == "fedvi 0.1.0\n"
+    return run
+
+
+@pytest.fixture(scope="module")
+def old_kits(old, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kits")
+    assert old("certs", folder, "--server=hub", "--worker=site", "--client=analyst").code == 0
+    return folder
+
+
+@pytest.fixture(scope="module")
+def solution(old, shards):
+    return old("solve", *shards, *PROBLEM, "--tol=1e-12", "--json").json["solution"]
+
+
+def python(release, script, *arguments):
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", script, *arguments], cwd=release)
+    )
+
+
+def keys(data, prefix=""):
+    for name, value in data.items():
+        yield prefix + name
+        if isinstance(value, dict):
+            yield from keys(value, f"{prefix}{name}.")
+
+
+def test_its_names_flags_and_json_keys_remain(release, old, fedvi, shards):
+    names, flags = python(release, SURFACE)
+    assert all(hasattr(sys.modules["fedvi"], name) for name in names)
+    for command, released in flags.items():
+        parameters = load_command(command).params
+        assert set(released) <= {flag for p in parameters for flag in p.opts + p.secondary_opts}
+    before, now = (run("solve", *shards, "--json").json for run in (old, fedvi))
+    assert set(keys(before)) <= set(keys(now))
+
+
+def test_its_workers_kits_and_clients_work_with_this_server(
+    release, old, old_kits, fedvi, shards, solution, tmp_path, enter
+):
+    assert fedvi("certs", old_kits, "--worker=newcomer").code == 0  # from the old CA
+    workers = [
+        enter(Service(["worker", shard, "--tls", old_kits / kit], tmp_path / kit, cwd=folder))
+        for shard, kit, folder in [(shards[1], "site", release), (shards[2], "newcomer", None)]
+    ]
+    options = [f"--worker={worker.address}" for worker in workers]
+    options += ["--tls", old_kits / "hub"]
+    server = enter(
+        Service(["server", shards[0], "--state", tmp_path / "state", *options], tmp_path / "log")
+    )
+
+    state, serving, result = python(release, CLIENT, server.address, old_kits / "analyst")
+    assert (state, serving, result["ledger"]["agrees"]) == ("finished", [True] * 3, True)
+    assert np.allclose(result["solution"], solution, atol=1e-4)
+
+    client = ["--server", server.address, "--tls", old_kits / "analyst"]
+    for method in ("certified", "exact-jacobian"):  # which need the other two calls
+        run = tmp_path / method
+        assert old("submit", *client, f"--method={method}", "--out", run).code == 0
+        assert old("predict", run, shards[0], "--json").json["accuracy"] > 0.6
+    assert old("jobs", *client).out.count("converged") == 3
+    assert fedvi("solve", shards[0], *options, "--drop-unlabelled").refused(2, "upgrade it")
+
+
+@pytest.mark.parametrize("method", ["adaptive", "certified-qn", "golden-ratio"])
+def test_its_run_predicts_the_same_and_continues(old, fedvi, shards, solution, tmp_path, method):
+    run, options = tmp_path / "run", [f"--method={method}", "--max-rounds=4", "--json"]
+    begun = old("solve", *shards, *PROBLEM, *options, "--out", run).json
+    assert begun["status"] == "max_rounds"
+    assert fedvi("predict", run, *shards).out == old("predict", run, *shards).out
+
+    ended = fedvi("solve", "--out", run, "--resume", "--max-rounds=5000", "--json").json
+    assert ended["status"] == "converged"
+    assert np.allclose(ended["solution"], solution, atol=1e-3 * np.abs(solution).max())
+    gaps = begun["history"]["relative_gap"]
+    assert ended["history"]["relative_gap"][: len(gaps)] == gaps
+
+
+def test_its_job_store_keeps_results_and_a_running_job_goes_on(release, old, shards, tmp_path):
+    arguments = ["server", shards[0], "--state", tmp_path / "state"]
+    with (
+        Service(arguments, tmp_path / "log", cwd=release) as server,
+        Client(server.address) as client,
+    ):
+        result = old("submit", "--server", server.address, "--watch", "--json").json
+        assert old("submit", "--server", server.address, *ENDLESS).code == 0
+        running, done = client.jobs()
+        until(lambda: client.job(running.id).rounds > 50)
+    with Service(arguments, tmp_path / "log") as server, Client(server.address) as client:
+        kept = client.result(done.id).to_dict()
+        assert all(kept[name] == result[name] for name in ("solution", "gap", "history"))
+        saved = client.job(running.id).rounds
+        until(lambda: client.job(running.id).rounds > saved)
+        client.cancel(running.id)
+        assert client.result(running.id).warnings == []
