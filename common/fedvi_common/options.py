@@ -11,15 +11,15 @@ from dataclasses import dataclass, fields
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Self, get_args, get_origin, get_type_hints
-
-import msgspec
+from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
 
 from fedvi_common.errors import InputError
 
 Given = dict[str, Any]  # options by name, as the user gave them
 
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_TRUTH = dict.fromkeys(["true", "yes", "on", "1"], True)
+_TRUTH |= dict.fromkeys(["false", "no", "off", "0"], False)
+_KINDS = {int: "a whole number", bool: "true or false", str: "text"}
 
 
 @dataclass(frozen=True)
@@ -80,18 +80,27 @@ class Declared:
             raise ValueError(f"choose {', '.join(option.choices)}")
         if self.kind is Path:
             return Path(value)
-        if self.kind is str and isinstance(value, str):
-            return value  # as it is, since a file's name may be no valid Unicode
         if self.kind is tuple:
             return tuple(map(str, value))
-        limits: dict[str, Any] = {"ge": option.least, "gt": option.above, "le": option.most}
-        kind: Any = Annotated[self.kind, msgspec.Meta(**limits)]
-        return msgspec.convert(value, kind, strict=False)
+        if self.kind is float:
+            value = float(value)
+        if not isinstance(value, self.kind):
+            raise ValueError(f"give {_KINDS[self.kind]}")
+        if option.least is not None and value < option.least:
+            raise ValueError(f"it must be at least {option.least:g}")
+        if option.above is not None and value <= option.above:
+            raise ValueError(f"it must be above {option.above:g}")
+        if option.most is not None and value > option.most:
+            raise ValueError(f"it must be at most {option.most:g}")
+        return value
 
 
 def _number(value: Any) -> int | float:
     """Text as Python reads it, which is more than JSON allows: .5, +3 and 1e4."""
-    number = float(value)
+    try:
+        number = float(value)
+    except (ValueError, TypeError):
+        raise ValueError("give a number") from None
     if not math.isfinite(number):
         raise ValueError("it must be finite")
     with suppress(ValueError):
@@ -101,7 +110,7 @@ def _number(value: Any) -> int | float:
 
 
 def _truth(value: Any) -> Any:
-    return _TRUTH.get(value.lower(), value) if isinstance(value, str) else value
+    return _TRUTH.get(str(value).lower(), value)
 
 
 def _as_is(value: Any) -> Any:

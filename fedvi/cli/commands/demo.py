@@ -54,6 +54,7 @@ def demo(
     with handling_signals(interrupt), tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
         paths = [str(path) for path in write_shards(shards, Path(folder))]
         with open_cluster(Plan.new(paths, Problem(), {}, {})) as cluster:
+            cluster.site.name = Path(paths[0]).name  # as the workers are named
             if overview := cluster.instance().overview:
                 print_data(overview, out)
             results = [_solve(cluster, Settings.parse({"method": method})) for method in METHODS]

@@ -32,9 +32,7 @@ class Group:
 
     sections: Mapping[str, Collection[Declared]]
     build: Callable[[Given], Any] = dict
-    notes: dict[str, list[tuple[str, str]]] = field(
-        default_factory=dict
-    )  # more tables for the help
+    notes: dict[str, list[tuple[str, str]]] = field(default_factory=dict)  # tables for the help
 
     @property
     def members(self) -> list[Declared]:

@@ -41,9 +41,7 @@ class Method(ABC, Generic[S]):
     """
 
     State: type[S]
-    constants: ClassVar[
-        tuple[str, ...]
-    ] = ()  # the settings that it reads, and not every method does
+    constants: ClassVar[tuple[str, ...]] = ()  # the settings that only some methods read
 
     def __init__(self, federation: Federation, merit: Merit, settings: "Settings") -> None:
         self.federation = federation

@@ -56,4 +56,4 @@ def shrunk_weights(whiten: Matrix, misses: Matrix, *features: Matrix) -> list[fl
     design = np.array([(whiten @ feature).ravel() for feature in features])
     ridge = target @ target / len(misses)
     normal = design @ design.T + ridge * np.eye(len(features))
-    return np.clip(1 + np.linalg.lstsq(normal, design @ target)[0], 0, 1).tolist()
+    return np.clip(1 + np.linalg.lstsq(normal, design @ target, rcond=None)[0], 0, 1).tolist()
