@@ -61,8 +61,8 @@ def pooled_rows(data: Path) -> list[Row]:
     """Plain logistic regression in a ball, which others can solve when the rows are pooled."""
     problem = Problem(params={"radius": "10", "perturbation": "0"})
     instance = federate(split_shard(read(data / "a9a"), 25), problem)
-    pooled = Site(read(data / "a9a"), problem).operator().model
-    features, labels, n = pooled.matrix, pooled.targets, pooled.width
+    pooled = Site(read(data / "a9a"), problem).operator()
+    features, labels, n = pooled.model.matrix, pooled.model.targets, pooled.model.width
     ours = least_seconds(lambda: solve(instance, Settings()), repeats=3)
     w = solve(instance, Settings()).solution[:n]
 
