@@ -17,8 +17,8 @@ from fedvi_common.errors import InputError
 
 Given = dict[str, Any]  # options by name, as the user gave them
 
-_TRUTH = dict.fromkeys(["true", "yes", "on", "1"], True)
-_TRUTH |= dict.fromkeys(["false", "no", "off", "0"], False)
+_TRUTH = dict.fromkeys(["true", "t", "yes", "y", "on", "1"], True)
+_TRUTH |= dict.fromkeys(["false", "f", "no", "n", "off", "0", ""], False)
 _KINDS = {int: "a whole number", bool: "true or false", str: "text"}
 
 
@@ -76,7 +76,7 @@ class Declared:
 
     def _checked(self, value: Any) -> Any:
         option = self.option
-        if option.choices and value not in option.choices:
+        if option.choices and value not in list(option.choices):
             raise ValueError(f"choose {', '.join(option.choices)}")
         if self.kind is Path:
             return Path(value)
@@ -103,14 +103,15 @@ def _number(value: Any) -> int | float:
         raise ValueError("give a number") from None
     if not math.isfinite(number):
         raise ValueError("it must be finite")
+    if not number.is_integer():
+        return number
     with suppress(ValueError):
-        if float(int(value)) == number:
-            return int(value)  # which keeps every digit of a large seed
-    return number
+        return int(value)  # which keeps every digit of a large seed
+    return int(number)
 
 
 def _truth(value: Any) -> Any:
-    return _TRUTH.get(str(value).lower(), value)
+    return _TRUTH.get(str(value).strip().lower(), value)
 
 
 def _as_is(value: Any) -> Any:

@@ -167,6 +167,8 @@ class Plan:
             "settings": Settings.parse(data["settings"]),
             "layout": Layout.parse(data["layout"]),
         }
+        if not all(isinstance(path, str) for path in (data["directory"], *data["shards"])):
+            raise TypeError("a path is no text")
         return cls(**data | parts)
 
 

@@ -116,7 +116,7 @@ class _Child:
         if code == -_SIGKILL:
             how = "was killed, perhaps for lack of memory"
         last_words = self._last_line()
-        report = f"the worker for {listing(self._shards)} {how}"
+        report = f"the worker for {listing(_names(self._shards))} {how}"
         return f"{report}: {last_words}" if last_words else report
 
     def release(self) -> None:

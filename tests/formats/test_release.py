@@ -28,7 +28,7 @@ print(json.dumps([fedvi.__all__, flags]))
 CLIENT = """
 import json, sys, fedvi
 with fedvi.Client(sys.argv[1], tls=sys.argv[2]) as client:
-    job = client.submit(params={"radius": 3}, intercept=True, tol=1e-10)
+    job = client.submit(params={"radius": 3}, intercept=True, tol=1e-10, max_rounds=1e3)
     states = [seen.state for seen in client.watch(job.id)]
     serving = [node.serving for node in client.nodes()]
     print(json.dumps([states[-1], serving, client.result(job.id).to_dict()]))
@@ -153,3 +153,12 @@ def test_its_job_store_keeps_results_and_a_running_job_goes_on(release, old, sha
         until(lambda: client.job(running.id).rounds > saved)
         client.cancel(running.id)
         assert client.result(running.id).warnings == []
+
+
+def test_its_server_keeps_this_one_out_of_its_store(release, shards, tmp_path):
+    arguments = ["server", shards[0], "--state", tmp_path / "state"]
+    with (
+        Service(arguments, tmp_path / "log", cwd=release),
+        started(*arguments, "--listen=127.0.0.1:0") as process,
+    ):
+        assert finished(process).refused(2, "another server")

@@ -1,5 +1,6 @@
 """What a linear model needs to know of a loss."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -14,7 +15,7 @@ class Loss(ABC):
     # Whether the targets are two classes, as -1 and +1. If not, they are the labels' own numbers.
     classifies: ClassVar[bool] = False
     valid_targets: ClassVar[str] = "numbers"  # in words, for the message about one that is not
-    max_curvature: ClassVar[float]
+    max_curvature: ClassVar[float] = math.inf  # it sets the gamma that keeps a robust F monotone
 
     @abstractmethod
     def value(self, scores: Vector, targets: Vector) -> Vector: ...
@@ -27,9 +28,9 @@ class Loss(ABC):
     def curvature(self, scores: Vector, targets: Vector) -> Vector:
         """The second derivative in the score."""
 
+    @abstractmethod
     def mean(self, scores: Vector) -> Vector:
         """The prediction: the inverse of the link. For classes, the positive one's probability."""
-        return scores
 
     def is_valid(self, targets: Vector) -> Mask:
         return np.isfinite(targets)

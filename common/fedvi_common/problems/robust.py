@@ -4,6 +4,7 @@ min over |w| <= radius, max over |r| <= perturbation of
 mean loss(w.(a + r), target) - gamma |r|^2 / 2, with z = (w, r).
 """
 
+import math
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from fedvi_common.arrays import Matrix, Vector
 from fedvi_common.data import Shard
+from fedvi_common.errors import InputError
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.problems.linear_model import LinearModel
 from fedvi_common.problems.rows import RowFamily
@@ -77,10 +79,21 @@ class Robust(RowFamily):
         return self.problem.name.removeprefix("robust-")
 
     def operator(self, content: Shard, setup: Setup) -> Operator:
-        # The least gamma that always keeps F monotone.
-        gamma = self.number("gamma", default=self.number("radius") ** 2 * self.loss.max_curvature)
         model, _ = self.linear_model(content, setup)
-        return RobustOperator(model, gamma)
+        return RobustOperator(model, self._gamma())
+
+    def _gamma(self) -> float:
+        """By default, the least that always keeps F monotone."""
+        if math.isfinite(self.loss.max_curvature) or "gamma" in self.problem.params:
+            return self.number(
+                "gamma", default=self.number("radius") ** 2 * self.loss.max_curvature
+            )
+        if self.number("perturbation"):
+            raise InputError(
+                f"the {self.loss_name} loss has no bound on its curvature, so no gamma is sure to "
+                "keep F monotone; give --param perturbation=0, or choose --param gamma"
+            )
+        return 1.0  # r stays at 0, so any will do
 
     def domain(self, content: Shard, agreement: Json) -> ConvexSet:
         width = self.schema(agreement).width

@@ -1,5 +1,6 @@
 """What the methods need to know of a set."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from numbers import Integral, Real
@@ -35,6 +36,10 @@ class ConvexSet(ABC):
     def from_spec(cls, dimension: int, **values: Any) -> Self:
         """`values` are those of `spec_keys` that the table has."""
         constructor: Any = cls
+        try:
+            inspect.signature(constructor).bind(dimension, **values)
+        except TypeError as error:
+            raise InputError(f"the set's table is {error}") from None
         return constructor(dimension, **values)
 
     @abstractmethod

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from fedvi_common.options import Declared
 
 _NARROWEST, _WIDEST = 60, 100
-_TERM_WIDTH = 26
+_TERM_WIDTH = 28
 _METAVARS = {int: "N", float: "X"}
 
 

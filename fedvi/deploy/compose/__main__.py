@@ -1,10 +1,11 @@
 """`python -m fedvi.deploy.compose`, at the root of a checkout, rewrites its two generated files."""
 
-import shutil
 from pathlib import Path
 
 from fedvi.deploy.compose.context import DOCKERFILE
 from fedvi.deploy.compose.stack import demo_stack
+from fedvi_common.files.atomic import write_files
 
-shutil.copyfile(DOCKERFILE, "Dockerfile")
-Path("docker-compose.yml").write_text(demo_stack(), encoding="utf-8")
+write_files(
+    {Path("Dockerfile"): DOCKERFILE.read_bytes(), Path("docker-compose.yml"): demo_stack().encode()}
+)

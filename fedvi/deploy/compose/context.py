@@ -5,6 +5,8 @@ import json
 from importlib import metadata, resources
 from pathlib import Path
 
+from fedvi_common.files.atomic import write_files
+
 DOCKERFILE = Path(__file__).with_name("Dockerfile")
 PACKAGES = ["fedvi", "fedvi_common", "fedvi_server", "fedvi_worker"]
 
@@ -38,8 +40,8 @@ def write_context(directory: Path) -> str:
     digest = hashlib.sha256()
     for name, content in files.items():
         (directory / name).parent.mkdir(parents=True, exist_ok=True)
-        (directory / name).write_bytes(content)
         digest.update(name.encode() + content)
+    write_files({directory / name: content for name, content in files.items()})
     return digest.hexdigest()
 
 

@@ -7,7 +7,9 @@ from scipy.optimize import approx_fprime
 
 import fedvi
 from fedvi_common.data import DataOptions, demo_shard, split_shard
+from fedvi_common.errors import InputError
 from fedvi_common.functions import UserOperator
+from fedvi_common.losses import LOSSES
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from tests.support.instances import federate, generated
@@ -194,3 +196,12 @@ def test_a_faulty_factory_is_named_with_the_cause(tmp_path, monkeypatch, name, e
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(error, match=message):
         Site("mine", Problem(name))
+
+
+def test_a_loss_with_no_bound_on_its_curvature_needs_a_gamma_or_no_perturbation(data, monkeypatch):
+    monkeypatch.setattr(type(LOSSES["logistic"]), "max_curvature", np.inf)
+    with pytest.raises(InputError, match="perturbation=0, or choose --param gamma"):
+        Site(str(data)).operator()
+    assert Site(str(data), Problem(params={"gamma": "5"})).operator().gamma == 5
+    plain = Site(str(data), Problem(params={"perturbation": "0"})).operator()
+    assert np.isfinite(plain(np.zeros(plain.dimension))).all()

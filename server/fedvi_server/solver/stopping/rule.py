@@ -125,7 +125,7 @@ class Stopping:
         if record.origin_solves:
             error = min(error, max_norm(sample.point) / _unit(record))
         candidate = replace(record.with_solution(sample, self.merit), error=error)
-        if error <= self.allowed_error or sample is self._best or last:
+        if error <= self.allowed_error or last or np.array_equal(sample.point, record.solution):
             record, self._best = candidate, sample
         return replace(record, estimated_at=record.iteration, estimated_merit=candidate.merit)
 
