@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from fedvi_common.errors import InputError
+from fedvi_common.nesting import TooDeep, check_depth
 
 Json = dict[str, Any]
 T = TypeVar("T")
@@ -26,6 +27,20 @@ def from_plain(kind: type[T], data: Any, what: str) -> T:
         raise InputError(f"{what}: {error}") from None
     _check(data, msgspec.to_builtins(record), what)
     return record
+
+
+def json_object(text: str, what: str) -> Json | None:
+    """None if the text is no JSON object. One that is nested too deeply is refused."""
+    try:
+        value = json.loads(text)
+    except RecursionError:
+        raise TooDeep(what) from None
+    except ValueError:
+        return None
+    if not isinstance(value, dict):
+        return None
+    check_depth(value, what)
+    return value
 
 
 def strict_json(data: Any) -> str:

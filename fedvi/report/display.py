@@ -14,7 +14,7 @@ from rich.text import Text
 
 from fedvi.checks.finding import Finding
 from fedvi.report.terminal import note
-from fedvi_common.data.column import listing
+from fedvi_common.data.column import LISTED_COLUMNS, listing
 from fedvi_common.records import Json
 from fedvi_common.text import inert
 from fedvi_common.wire.calls import CALLS
@@ -25,7 +25,6 @@ ShowProgress = Callable[[int, float], None]  # takes the rounds so far and the r
 
 _SECONDS_BETWEEN_LOG_LINES = 5
 _SMALLEST_GAP = 1e-16
-_LISTED_COLUMNS = 30
 
 
 class _InertConsole(Console):
@@ -121,7 +120,7 @@ def _data_facts(data: Json) -> dict[str, str]:
     if data["columns"] is None:
         origin = ", with an intercept" * data["intercept"]
     else:
-        origin = f", from {listing(names, _LISTED_COLUMNS)}"
+        origin = f", from {listing(names, LISTED_COLUMNS)}"
     classes = f"{data['positive']} is positive, {data['negative']} negative"
     return {
         "label": column + ("numbers" if data["positive"] is None else classes),

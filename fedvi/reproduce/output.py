@@ -1,6 +1,5 @@
 """The folder that a reproduction writes: report.md, a CSV for each table, a PNG for each plot."""
 
-import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,19 +9,14 @@ from fedvi.reproduce import paper
 from fedvi.reproduce.exhibits import Exhibit, Table
 from fedvi.reproduce.scale import FULL, QUICK, Scale
 from fedvi_common.errors import InputError
-from fedvi_common.files.atomic import write_files
+from fedvi_common.files.atomic import prepare_folder, write_files
 
 REPORT_FILE = "report.md"
 
 
 def claim(folder: Path, scale: Scale) -> None:
     """Fail before the long work. Only an earlier reproduction, and no larger one, is replaced."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"cannot write to {folder}: {reason}") from None
+    prepare_folder(folder, "cannot write to")
     earlier = ""
     with suppress(OSError):
         earlier = (folder / REPORT_FILE).read_text("utf-8", "replace").partition("\n")[0]

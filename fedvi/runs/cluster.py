@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from fedvi.runs.plan import Layout, Plan
@@ -18,8 +19,8 @@ from fedvi_common.wire.counting import MessageLog
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.instance import Instance, assemble
 from fedvi_server.federation.local import LocalPeer
-from fedvi_server.federation.nodes import Member
-from fedvi_server.transport.dialled import Connection, DialledWorker, dial_workers
+from fedvi_server.federation.nodes import Peer
+from fedvi_server.transport.dialled import Connection, RemotePeer, dial_workers
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,10 @@ class Cluster:
 
     def instance(self, log: MessageLog | None = None) -> Instance:
         """The problem over these nodes, with traffic counts that start at zero."""
-        wait = self.plan.layout.wait
-        members: list[Member] = [
-            LocalPeer(node) if isinstance(node, Site) else DialledWorker(node, wait, log)
-            for node in self.others
+        remote = partial(RemotePeer, wait=self.plan.layout.wait, cancel=self.closed, log=log)
+        peers: list[Peer] = [
+            LocalPeer(node) if isinstance(node, Site) else remote(node) for node in self.others
         ]
-        peers = [member.peer(self.closed) for member in members]
         return assemble(self.site, peers, self.plan.problem, whole=self.whole)
 
 

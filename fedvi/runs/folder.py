@@ -6,14 +6,13 @@ Each file carries its format's version, and is replaced whole or not at all.
 import json
 import os
 import shlex
-import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
 from fedvi_common.errors import InputError
-from fedvi_common.files.atomic import write_files
+from fedvi_common.files.atomic import prepare_folder, write_files
 from fedvi_common.files.formats import check_format, format_of
 from fedvi_common.files.lock import locked
 from fedvi_common.records import Json, strict_json
@@ -92,12 +91,7 @@ class RunFolder:
 def new_run(path: Path) -> Iterator[RunFolder]:
     """Claim `path` before the work starts. Bad input leaves no trace in it."""
     is_ours = not os.path.lexists(path)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"cannot save the run in {path}: {reason}") from None
+    prepare_folder(path, "cannot save the run in")
     try:
         with _locked(path) as folder:
             _refuse_another_run(folder)

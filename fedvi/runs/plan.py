@@ -10,7 +10,7 @@ from fedvi.runs.arguments import problem_arguments
 from fedvi_common.errors import InputError
 from fedvi_common.options import Given, Option, Options
 from fedvi_common.problems.catalogue import family_of, is_generated, shares, takes_rows
-from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
+from fedvi_common.problems.spec import Problem
 from fedvi_common.records import Json
 from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
 from fedvi_common.wire.stubs import worker_pb2 as pb
@@ -73,7 +73,7 @@ class Plan:
         tls: Path | None = None,
         insecure: bool = False,
     ) -> Self:
-        problem = replace(problem, name=problem.name or DEFAULT_PROBLEM)
+        problem = problem.named()
         nodes = Layout.parse(layout)
         if is_generated(problem.name):
             default = len(nodes.worker) + 1 if nodes.worker else GENERATED_NODES

@@ -12,6 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import psutil
+
 import fedvi
 
 T = TypeVar("T")
@@ -27,6 +29,13 @@ def until(condition: Callable[[], T | None], seconds: float = PATIENCE_SECONDS) 
             raise TimeoutError(f"waited {seconds} s in vain")
         time.sleep(0.02)
     return value
+
+
+def has_ended(process: psutil.Process) -> bool:
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def free_address() -> str:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fedvi_common.arrays import Indices, Mask, Vector
 
 MISSING = ""  # the value of a missing cell
+LISTED_COLUMNS = 30  # in a message
 
 
 @dataclass(frozen=True, eq=False)

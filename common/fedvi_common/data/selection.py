@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedvi_common.data.column import Column, canonical, listing
+from fedvi_common.data.column import LISTED_COLUMNS, Column, canonical, listing
 from fedvi_common.data.options import DataOptions
 from fedvi_common.data.readers.cells import MISSING_CODES
 from fedvi_common.data.schema import BY_CLASS, BY_SITE
@@ -14,8 +14,6 @@ from fedvi_common.data.shard import Shard
 from fedvi_common.data.sparse_shard import SparseShard
 from fedvi_common.data.table_shard import TableShard
 from fedvi_common.errors import InputError
-
-LISTED_COLUMNS = 30  # in a message
 
 
 class Roles(NamedTuple):

@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import os
+import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -33,6 +34,16 @@ def write_files(files: Mapping[Path, Content], private: Collection[Path] = ()) -
                 draft.unlink()
     for folder in {path.parent for path in files}:
         _sync(folder)
+
+
+def prepare_folder(folder: Path, refusal: str) -> None:
+    """Make it, and try a write, so that a long run cannot end with nowhere to put its files."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"{refusal} {folder}: {reason}") from None
 
 
 def _write(path: Path, content: Content, mode: int) -> None:

@@ -4,7 +4,7 @@ The server names a `Problem`; each node answers with a `Description`; the server
 summaries into one agreement and sends each node its `Setup`. All three are plain JSON data.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fedvi_common.data.options import DataOptions
 from fedvi_common.records import Json
@@ -20,6 +20,10 @@ class Problem:
     params: dict[str, str] = field(default_factory=dict)
     data: DataOptions = field(default_factory=DataOptions)
     set: Json | None = None  # for families that bring no set; see `sets.from_spec`
+
+    def named(self) -> "Problem":
+        """With the default name, if the choice was left open."""
+        return replace(self, name=self.name or DEFAULT_PROBLEM)
 
 
 @dataclass(frozen=True)

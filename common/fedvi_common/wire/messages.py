@@ -9,9 +9,8 @@ from google.protobuf.message import Message
 from fedvi_common.arrays import Vector
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import InputError
-from fedvi_common.nesting import TooDeep, check_depth
 from fedvi_common.problems.spec import Description, Problem, Setup
-from fedvi_common.records import Json
+from fedvi_common.records import Json, json_object
 from fedvi_common.wire.calls import CALLS
 from fedvi_common.wire.limits import PROTOCOL_VERSION
 from fedvi_common.wire.stubs import worker_pb2 as pb
@@ -111,15 +110,8 @@ def _text(value: Json) -> str:
 
 
 def _object(text: str, field: str) -> Json:
-    try:
-        value = json.loads(text or "{}")
-    except RecursionError:
-        raise TooDeep(field) from None
-    except ValueError:
-        value = None
-    if not isinstance(value, dict):
+    if (value := json_object(text or "{}", field)) is None:
         raise InputError(f"{field} is not a JSON object")
-    check_depth(value, field)
     return value
 
 

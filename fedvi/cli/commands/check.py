@@ -1,6 +1,5 @@
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -18,7 +17,7 @@ from fedvi_common.errors import InputError, NodeError
 from fedvi_common.options import Option
 from fedvi_common.problems.catalogue import is_generated
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
+from fedvi_common.problems.spec import Problem
 from fedvi_common.records import strict_json
 from fedvi_common.wire.address import SERVER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
@@ -49,7 +48,7 @@ def check(
         fedvi check patients.csv --label died --ignore name
         fedvi check --worker clinic.example.org:7070 --tls kit
     """
-    own = replace(problem, name=problem.name or DEFAULT_PROBLEM)
+    own = problem.named()
     if not (shards or worker or server):
         if not is_generated(own.name):
             raise InputError(

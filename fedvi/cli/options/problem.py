@@ -1,18 +1,16 @@
 """The options that name a problem, and say how to read its data."""
 
-import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from fedvi.cli.options.command import Group
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import InputError
-from fedvi_common.nesting import TooDeep, check_depth
 from fedvi_common.options import Given, Option, Options
 from fedvi_common.problems.catalogue import FAMILIES
 from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
-from fedvi_common.records import Json
+from fedvi_common.records import Json, json_object
 
 
 @dataclass(frozen=True)
@@ -42,8 +40,7 @@ def _requested(given: Given) -> Problem:
 
 
 def _own(given: Given) -> Problem:
-    problem = _requested(given)
-    return replace(problem, name=problem.name or DEFAULT_PROBLEM)
+    return _requested(given).named()
 
 
 def _name_and_value(pair: str) -> tuple[str, str]:
@@ -56,15 +53,8 @@ def _name_and_value(pair: str) -> tuple[str, str]:
 def _set(text: str | None) -> Json | None:
     if text is None:
         return None
-    try:
-        spec = json.loads(text)
-    except RecursionError:
-        raise TooDeep("--set") from None
-    except ValueError:
-        spec = None
-    if not isinstance(spec, dict):
+    if (spec := json_object(text, "--set")) is None:
         raise InputError("--set takes a JSON object; a [set] table in --config is easier to write")
-    check_depth(spec, "--set")
     return spec
 
 

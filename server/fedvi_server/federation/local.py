@@ -1,8 +1,6 @@
 """A node in this process. The server's own is one, whatever the transport of the others."""
 
-import threading
 from collections.abc import Callable
-from typing import Self
 
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import NodeError
@@ -10,7 +8,6 @@ from fedvi_common.operator import Operator
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Description, Problem, Setup
 from fedvi_common.wire.calls import call_named
-from fedvi_server.federation.nodes import NodeHealth
 
 
 class LocalNode:
@@ -35,8 +32,6 @@ class LocalNode:
 
 
 class LocalPeer:
-    """It keeps nothing of a run, so it is also a member."""
-
     overdue = False
 
     def __init__(self, site: Site) -> None:
@@ -48,9 +43,3 @@ class LocalPeer:
 
     def bind(self, setup: Setup) -> LocalNode:
         return LocalNode(self.name, self.site.operator(setup))
-
-    def peer(self, cancel: threading.Event) -> Self:
-        return self
-
-    def health(self) -> NodeHealth:
-        return NodeHealth(self.name, True, "", self.site.identity, self.site.describe().rows)

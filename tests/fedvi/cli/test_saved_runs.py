@@ -10,7 +10,7 @@ from fedvi import InputError
 from fedvi.runs.folder import load_result, new_run
 from fedvi_server.solver.checkpoint import Checkpoint
 from tests.support.commands import ENDLESS, finished, started
-from tests.support.deployment import Service, until
+from tests.support.deployment import Service, has_ended, until
 
 HERE = "--transport=inprocess"
 SLOW = ["--method=golden-ratio", HERE]
@@ -146,13 +146,6 @@ def test_an_interrupted_run_leaves_no_worker_and_resumes_to_the_same_bits(
         assert "--resume" in ended.err
     until(lambda: has_ended(worker))
     assert_continues_undisturbed(fedvi, tmp_path, shards[:2])
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_a_run_that_lost_its_worker_continues_at_a_new_address(fedvi, shards, tmp_path):

@@ -16,20 +16,13 @@ from fedvi_common.errors import InputError, NodeError
 from fedvi_common.problems.spec import Problem
 from fedvi_server.transport.dialled import Connection, RemotePeer
 from tests.support import operators
-from tests.support.deployment import until
+from tests.support.deployment import has_ended, until
 from tests.support.workers import ENVIRONMENT, MOODY, serving, worker_process
 
 
 def workers_of(pid):
     children = psutil.Process(pid).children()
     return [child for child in children if "fedvi_worker.child" in child.cmdline()]
-
-
-def is_gone(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_the_command_serves_with_tls_logs_json_and_stops_on_sigterm(enter, kits, tmp_path):
@@ -78,8 +71,8 @@ def test_a_cluster_serves_each_shard_and_ends_with_its_context(site_files):
         first, second = workers_of(os.getpid())
         first.suspend()
         raise ZeroDivisionError
-    assert is_gone(first)
-    assert is_gone(second)
+    assert has_ended(first)
+    assert has_ended(second)
 
 
 def test_a_malformed_shard_gives_the_readers_message(site_files, tmp_path):
@@ -116,4 +109,4 @@ def test_workers_end_with_their_parent(site_files, ending):
         parent.stdout.readline()
         (worker,) = workers_of(parent.pid)
         parent.send_signal(ending)
-    until(lambda: is_gone(worker))
+    until(lambda: has_ended(worker))

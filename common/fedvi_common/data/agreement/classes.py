@@ -11,9 +11,9 @@ Labels = tuple[str, ...]
 
 def agree_classes(sites: Summaries, options: DataOptions, alone: bool) -> tuple[Labels, Labels]:
     """Each class lists its labels in every spelling, since TRUE and True are one label."""
-    table = next(iter(sites.values())).table
-    what = f"labels in column '{table.label}'" if table else "labels"
-    other_column = ", or name another column with --label" if table else ""
+    first = next(iter(sites.values()))
+    what = labels_in_words(first)
+    other_column = ", or name another column with --label" if first.table else ""
     found: set[str] = set()
     for name, site in sites.items():
         if fault := label_fault(site, what):
@@ -59,6 +59,10 @@ def no_classes(sites: Summaries, options: DataOptions) -> tuple[Labels, Labels]:
         if fault := label_fault(site, "labels"):
             raise InputError(f"{name}: {fault}")
     return (), ()
+
+
+def labels_in_words(site: Summary) -> str:
+    return f"labels in column '{site.table.label}'" if site.table else "labels"
 
 
 def label_fault(site: Summary, what: str) -> str | None:

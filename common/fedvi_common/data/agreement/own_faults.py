@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from difflib import SequenceMatcher
 
-from fedvi_common.data.agreement.classes import label_fault
+from fedvi_common.data.agreement.classes import label_fault, labels_in_words
 from fedvi_common.data.agreement.summary import Summary
 from fedvi_common.data.agreement.symptoms import ID_NAME
 from fedvi_common.data.agreement.tables import mixed_column, numbers_rows
@@ -22,7 +22,7 @@ def unmatched_ignores(shard: Shard, ignore: Iterable[str]) -> list[str]:
     """A warning for each name that is no column here. Refuses one that may be a typo for one."""
     if not isinstance(shard, TableShard):
         return []
-    served = [name for position, name in enumerate(shard.names) if position not in shard.hidden]
+    served = [shard.names[position] for position in shard.visible]
     warnings = []
     for wanted in ignore:
         if shard.find(wanted) is not None:
@@ -39,7 +39,7 @@ def unmatched_ignores(shard: Shard, ignore: Iterable[str]) -> list[str]:
 def bad_cells(name: str, summary: Summary) -> list[str]:
     """A sentence on each column whose cells would stop a run, as detailed as the summary is."""
     table = summary.table
-    what = f"labels in column '{table.label}'" if table else "labels"
+    what = labels_in_words(summary)
     faults = [
         mixed_column(name, column)
         for column in (table.columns if table else ())

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from fedvi_common.data.agreement.summary import ROW_NUMBERS, ColumnSummary, TableSummary, identifies
 from fedvi_common.data.agreement.symptoms import COMMON_SHARE, DATES, RANGE
-from fedvi_common.data.column import as_number, in_order, listing, places
+from fedvi_common.data.column import LISTED_COLUMNS, as_number, in_order, listing, places
 from fedvi_common.data.schema import Coding, TableSchema
 from fedvi_common.errors import InputError
 
@@ -21,7 +21,7 @@ def agree_table(tables: Mapping[str, TableSummary], rows: int) -> TableSchema:
         if difference := _difference(table, first, first_name):
             raise InputError(f"{name} {difference}")
     if unknown := [n for n in first.unmatched if all(n in t.unmatched for _, t in others)]:
-        known = listing([*(column.name for column in first.columns), first.label], 30)
+        known = listing([*(column.name for column in first.columns), first.label], LISTED_COLUMNS)
         raise InputError(
             f"--ignore, --categorical or --missing names {listing(unknown)}, but {first_name} "
             f"has no such column; it has {known}"

@@ -13,7 +13,7 @@ from fedvi_common.data.column import Column, tidy
 
 MISSING_WORDS = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n"})
 # These are missing too, as SAS, Stata and SPSS write it. A shard keeps them as words until
-# it is prepared, since a model of the first release may have one as a category.
+# it is selected, since a model of the first release may have one as a category.
 MISSING_CODES = frozenset(
     {".", "._", "#null!", *(f".{letter}" for letter in string.ascii_lowercase)}
 )
