@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from fedvi_common.errors import InputError
-from fedvi_common.files.atomic import prepare_folder, write_files
+from fedvi_common.files.atomic import prepare_folder, remove_drafts, write_files
 from fedvi_common.files.formats import check_format, format_of
 from fedvi_common.files.lock import locked
 from fedvi_common.records import Json, strict_json
@@ -129,6 +129,7 @@ def _refuse_another_run(folder: RunFolder) -> None:
 @contextmanager
 def _locked(path: Path) -> Iterator[RunFolder]:
     with locked(path, f"another run is using {path}; choose another --out"):
+        remove_drafts(path)
         yield RunFolder(path)
 
 

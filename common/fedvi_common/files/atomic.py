@@ -46,6 +46,13 @@ def prepare_folder(folder: Path, refusal: str) -> None:
         raise InputError(f"{refusal} {folder}: {reason}") from None
 
 
+def remove_drafts(folder: Path) -> None:
+    """Those that a killed process has left. Only for the holder of the folder's lock."""
+    for draft in folder.glob(".[0-9]*.[0-9]*.partial"):
+        with suppress(OSError):
+            draft.unlink()
+
+
 def _write(path: Path, content: Content, mode: int) -> None:
     path.unlink(missing_ok=True)  # one left by a crash would keep its mode
     with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:

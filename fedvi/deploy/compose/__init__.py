@@ -30,9 +30,9 @@ def write_compose(
     # Compose builds only a missing image, so other code has to mean another tag.
     text = split_stack(shard_names, problem_arguments, context=CONTEXT, tag=digest[:12])
     path = Path(directory) / "docker-compose.yml"
-    # The folder may have a .env already. Its lines are kept, and of two names the last counts.
-    environment = path.with_name(".env")
-    earlier = environment.read_bytes() if environment.exists() else b""
-    name = ENVIRONMENT.format(name=f"fedvi-{secrets.token_hex(6)}")
-    write_files({path: text.encode(), environment: earlier + name.encode()})
+    write_files({path: text.encode()})
+    # The folder may have a .env already, with secrets in it. Appending keeps its lines and its
+    # mode, and of two names the last counts.
+    with path.with_name(".env").open("a", encoding="utf-8") as file:
+        file.write(ENVIRONMENT.format(name=f"fedvi-{secrets.token_hex(6)}"))
     return path

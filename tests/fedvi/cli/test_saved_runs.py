@@ -2,6 +2,8 @@ import errno
 import json
 import os
 import signal
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -164,3 +166,13 @@ def test_a_run_that_lost_its_worker_continues_at_a_new_address(fedvi, shards, tm
     finally:
         lost.stop()
         found.stop()
+
+
+def test_the_draft_of_a_killed_run_is_cleared_by_the_next(fedvi, data, tmp_path):
+    dies_while_saving = (
+        "import os, sys, fedvi.cli; os.fsync = lambda _: os._exit(9); fedvi.cli.main(sys.argv[1:])"
+    )
+    subprocess.run([sys.executable, "-c", dies_while_saving, "solve", data, "--out", tmp_path])
+    assert list(tmp_path.glob(".*.partial"))
+    assert fedvi("solve", data, "--out", tmp_path).code == 0
+    assert not list(tmp_path.glob(".*"))

@@ -85,3 +85,9 @@ def test_the_build_context_describes_the_same_project_as_the_checkout(tmp_path):
     for package in (ROOT / path for path in packages):
         for module in package.rglob("*.py"):
             assert (tmp_path / "image" / module.relative_to(package.parent)).is_file()
+
+
+def test_an_earlier_env_file_stays_private(tmp_path):
+    (tmp_path / ".env").touch(0o600)
+    write_compose(tmp_path, ["shard-01"], [])
+    assert (tmp_path / ".env").stat().st_mode & 0o777 == 0o600
