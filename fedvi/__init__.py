@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fedvi.api import connect, solve
     from fedvi.client import Client
+    from fedvi.fitting import fit
+    from fedvi.models.model import load
     from fedvi_common.errors import FedviError, InputError, NodeError
     from fedvi_common.sets import Ball, Box, CustomSet, Product, Simplex
     from fedvi_server.solver.result import Progress, Result
@@ -26,6 +28,8 @@ __all__ = [
     "Result",
     "Simplex",
     "connect",
+    "fit",
+    "load",
     "solve",
 ]
 
@@ -33,6 +37,8 @@ __all__ = [
 _HOMES = {
     "fedvi.api": ("connect", "solve"),
     "fedvi.client": ("Client",),
+    "fedvi.fitting": ("fit",),
+    "fedvi.models.model": ("load",),
     "fedvi_common.errors": ("FedviError", "InputError", "NodeError"),
     "fedvi_common.sets": ("Ball", "Box", "CustomSet", "Product", "Simplex"),
     "fedvi_server.solver.result": ("Progress", "Result"),

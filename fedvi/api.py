@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -20,7 +20,7 @@ from fedvi_common.sets import ConvexSet, as_set
 from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.instance import Instance, all_at_once, refuse_repeats
-from fedvi_server.federation.local import LocalNode
+from fedvi_server.federation.local import EmptyNode, LocalNode
 from fedvi_server.federation.nodes import Node
 from fedvi_server.solver import loop
 from fedvi_server.solver.result import Progress, Result
@@ -45,7 +45,7 @@ def connect(
     insecure: bool = False,
     wait: float = 60,
 ) -> Worker:
-    """A running worker, as an operator for `solve`. It serves the problem that it was started with.
+    """A running worker, as a site for `fit`, or with its own problem as an operator for `solve`.
 
     `tls` is the folder of the server's kit. Without it only loopback is dialled, unless
     `insecure`. A worker that does not answer is retried for `wait` seconds.
@@ -72,8 +72,8 @@ def solve(
     `weights` are scaled to sum to 1. They default to shares of the `rows` if every operator has
     that attribute, as workers do, and else to equal ones. `start` is projected onto the set.
     `callback` sees a `Progress` after each iteration, and stops the run by returning True.
-    `settings` are `method`, `tol`, `abs_tol`, `max_rounds`, `point`, `level`, `l1`, `beta`, `l0`
-    and `step`, as on the command line.
+    `settings` are `method`, `tol`, `abs_tol`, `max_rounds`, `jacobians`, `point`, `level`, `l1`,
+    `beta`, `l0` and `step`, as on the command line.
 
     Raises `InputError` for bad input and `NodeError` when an operator fails.
     """
@@ -90,22 +90,23 @@ def solve(
     point = domain.project(as_vector(point, domain.dimension, "start"))
 
     with ExitStack() as cleanup:
-        nodes, rows = _nodes(operators, domain, cleanup)
+        nodes, rows, no_jacobian = _nodes(operators, domain, cleanup)
         shares = _shares(rows if weights is None else weights, len(nodes))
         # The methods model F on an operator that is here. With none, an empty one stands in.
+        own: LocalNode | EmptyNode | None
         own = next((node for node in nodes if isinstance(node, LocalNode)), None)
         if own is None:
-            own = LocalNode("the server", UserOperator(np.zeros_like, domain))
+            own = EmptyNode(domain.dimension)
             nodes, shares = [own, *nodes], np.append(0.0, shares)
         order = sorted(range(len(nodes)), key=lambda i: nodes[i] is not own)
         instance = Instance([nodes[i] for i in order], own.operator, shares[order], domain, point)
-        return loop.solve(instance, checked, watch=callback)
+        return loop.solve(replace(instance, no_jacobian=no_jacobian), checked, watch=callback)
 
 
 def _nodes(
     operators: list[Any], domain: ConvexSet, cleanup: ExitStack
-) -> tuple[list[Node], list[Any]]:
-    """Each operator as a node, and the default weights."""
+) -> tuple[list[Node], list[Any], list[str]]:
+    """Each operator as a node, the default weights, and the workers that send no Jacobian."""
     cancel = threading.Event()
     peers = {
         i: RemotePeer(
@@ -133,7 +134,8 @@ def _nodes(
                 f"but the set has dimension {domain.dimension}"
             )
     rows = [getattr(descriptions.get(i, op), "rows", None) for i, op in enumerate(operators)]
-    return nodes, rows if all(isinstance(count, Real) for count in rows) else [1] * len(rows)
+    weights = rows if all(isinstance(count, Real) for count in rows) else [1] * len(rows)
+    return nodes, weights, [peers[i].name for i in peers if descriptions[i].no_jacobian]
 
 
 def _shares(weights: Any, nodes: int) -> Vector:

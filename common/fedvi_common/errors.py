@@ -26,6 +26,10 @@ class BadCell(InputError):
         self.discreet = discreet
 
 
+class NoSuchCall(InputError):
+    """The call is for another kind of problem."""
+
+
 class NodeError(FedviError):
     """A node failed or refused. The message names it."""
 

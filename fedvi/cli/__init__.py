@@ -19,8 +19,12 @@ if TYPE_CHECKING:
     from fedvi.cli.options.command import Command
 
 COMMANDS = {
+    "Fit a regression": {
+        "fit": "Fit the regression of several sites' rows, without pooling them.",
+        "columns": "Show the columns that there are to fit.",
+    },
     "Solve": {
-        "demo": "Solve a built-in problem with real worker processes.",
+        "demo": "Solve built-in problems with real worker processes.",
         "solve": "Solve with a local cluster, or with running workers.",
         "split": "Split a data file into shards, with a compose file for them.",
         "check": "Test an operator, a worker or a server before a long run.",

@@ -13,6 +13,7 @@ from fedvi.report.display import console, count, live_progress, print_data
 from fedvi.report.terminal import note
 from fedvi.runs.folder import RunFolder, new_run
 from fedvi_common.records import Json
+from fedvi_common.regression.options import REGRESSION
 
 
 def claim(out: Path | None) -> AbstractContextManager[RunFolder | None]:
@@ -27,7 +28,7 @@ def follow(client: Client, job: Job, folder: RunFolder | None, as_json: bool) ->
     try:
         with live_progress(f"job {id}", float(job.settings.get("tol", 0))) as show:
             for job in client.watch(id):
-                if job.data and not shown:
+                if job.data and not shown and job.problem != REGRESSION:  # a fit's table has it
                     print_data(job.data, console(stderr=True))
                     shown = True
                 if job.relative_gap is not None:

@@ -2,7 +2,8 @@
 
 from typing import NoReturn
 
-from fedvi.report.display import console, print_result
+from fedvi.report.display import console
+from fedvi.report.outcome import print_outcome
 from fedvi.report.terminal import note
 from fedvi.runs.folder import RunFolder
 from fedvi_common.files.atomic import WriteError
@@ -19,7 +20,7 @@ def deliver(
     except WriteError as error:
         raise WriteError(f"{error}; the result was printed, and earlier files are intact") from None
     finally:
-        print_result(result, console(stderr=as_json))
+        print_outcome(result, console(stderr=as_json))
         if as_json:
             print(strict_json(result.to_dict()), flush=True)
     if folder:

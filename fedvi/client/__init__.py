@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any, Self
 
 import grpc
-import numpy as np
 
 from fedvi.client.job import Job, NodeStatus, job_from_proto
-from fedvi_common.commas import split_values
+from fedvi.models.model import Model
+from fedvi.runs.fit_request import FitRequest
+from fedvi.runs.values import taken
 from fedvi_common.data.options import DataOptions
 from fedvi_common.errors import Cancelled, FedviError, InputError, NodeError
 from fedvi_common.nesting import check_depth
+from fedvi_common.options import Given
 from fedvi_common.problems.spec import Problem
 from fedvi_common.records import Json
 from fedvi_common.wire.address import SERVER_PORT, dial_address
@@ -98,14 +100,23 @@ class Client:
         same job again.
         """
         options = {name: value for name, value in options.items() if value is not None}
-        data = {name: options.pop(name) for name in DataOptions.declared() if name in options}
-        asked = Problem(
-            problem, _texts(params or {}), _data_options(data), _set_table(options.pop("set", None))
-        )
-        settings = {name.replace("_", "-"): text for name, text in _texts(options).items()}
-        spec = pb.JobSpec(problem=problem_to_proto(asked), settings=settings)
-        request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
-        return job_from_proto(self._call("SubmitJob", request))
+        data = taken(DataOptions, options)
+        asked = Problem(problem, _texts(params or {}), data, _set_table(options.pop("set", None)))
+        return submit(self, asked, options, request_id)
+
+    def fit(
+        self,
+        formula: str,
+        family: str | None = None,
+        *,
+        request_id: str | None = None,
+        **options: Any,
+    ) -> Model:
+        """Fit a regression as a job, and wait for it. The options are those of `fedvi.fit`."""
+        request = FitRequest.of(formula, {"family": family, **options})
+        request.refuse_layout()
+        job = submit(self, request.problem, request.settings, request_id)
+        return Model.of_run(*fetch(self, self._ended(job)))
 
     def job(self, id: str) -> Job:
         return job_from_proto(self._call("GetJob", pb.JobRequest(id=id)))
@@ -155,15 +166,15 @@ class Client:
 
     def result(self, id: str) -> Result:
         """Wait for the job to end. If it has no result, raise the reason."""
-        job = self.job(id)
-        if job.state in _ACTIVE:
-            job = deque(self.watch(id), maxlen=1)[0]
-        return fetch(self, job)[0]
+        return fetch(self, self._ended(self.job(id)))[0]
 
     def nodes(self) -> list[NodeStatus]:
         """The server and then its workers, each asked just now."""
         nodes = self._call("ListNodes", pb.ListNodesRequest()).nodes
         return [NodeStatus(n.address, n.serving, n.detail, n.identity, n.rows) for n in nodes]
+
+    def _ended(self, job: Job) -> Job:
+        return deque(self.watch(job.id), maxlen=1)[0] if job.state in _ACTIVE else job
 
     def _call(self, method: str, request: object) -> Any:
         """The reply, or the list of them if the method streams."""
@@ -200,10 +211,24 @@ class Client:
             # After a failed look-up of the name, the old channel would back off for minutes.
             self._connect()
         elif code == _Code.UNIMPLEMENTED:
-            raise NodeError(f"{server} has no job service; is it a worker?") from None
+            raise NodeError(
+                f"{server} lacks this call; is it a worker, or an older fedvi?"
+            ) from None
         elif BUSY not in details or time.monotonic() >= deadline:
             raise NodeError(f"{server} says: {details}") from None
         time.sleep(_RETRY_SECONDS)
+
+
+def submit(client: Client, problem: Problem, settings: Given, request_id: str | None) -> Job:
+    texts = {name.replace("_", "-"): text for name, text in _texts(settings).items()}
+    spec = pb.JobSpec(problem=problem_to_proto(problem), settings=texts)
+    request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
+    return job_from_proto(client._call("SubmitJob", request))
+
+
+def columns(client: Client, data: DataOptions) -> Json:
+    request = pb.ListColumnsRequest(data_json=problem_to_proto(Problem(data=data)).data_json)
+    return json.loads(client._call("ListColumns", request).columns_json)
 
 
 def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
@@ -236,19 +261,3 @@ def _set_table(table: object) -> Json | None:
     raise InputError(
         "give `set` as a dict like a config file's [set] table, such as {'type': 'box', 'lower': 0}"
     )
-
-
-def _data_options(values: Json) -> DataOptions:
-    """Columns and labels may be numbers or booleans, Python's or NumPy's."""
-    plain: Json = {}
-    for name, value in values.items():
-        is_list = DataOptions.declared()[name].kind is tuple
-        plain[name] = _items(value) if is_list else str(value)
-    return DataOptions.parse(plain)
-
-
-def _items(value: Any) -> list[str]:
-    """A string is split as on the command line. A collection's items stay as they are."""
-    if isinstance(value, str):
-        return split_values(value)
-    return [*map(str, value if np.iterable(value) else [value])]

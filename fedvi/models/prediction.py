@@ -1,17 +1,14 @@
 """A model applied to the rows of some files: the predictions, and a report on their quality."""
 
-import csv
-import io
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from fedvi.models import scoring
 from fedvi.models.new_rows import as_in_training, surprises
+from fedvi.report.sheets import as_text, digits, numbered_rows
 from fedvi_common.arrays import Indices, Vector
 from fedvi_common.data import Shard
-from fedvi_common.data.column import as_number
 from fedvi_common.data.design import group_names, targets
 from fedvi_common.data.schema import BY_CLASS, BY_SITE
 from fedvi_common.errors import InputError
@@ -20,12 +17,6 @@ from fedvi_common.problems.model import Model
 from fedvi_common.problems.rows import RowFamily
 from fedvi_common.problems.spec import Problem
 from fedvi_common.records import Json
-from fedvi_common.text import inert
-
-REPORT_FORMAT = 1
-
-# A spreadsheet would run these as formulas, or turn them into dates, times and percentages.
-NOT_LEFT_AS_TEXT = re.compile(r"[=+\-@].*|\d+([-/:.]\d+)+|[\d.]+%", re.DOTALL)
 
 
 class Prediction:
@@ -40,34 +31,27 @@ class Prediction:
         self.warnings = [note for shard in shards for note in surprises(shard, schema)]
         self.labels = [self._labels(shard) for shard in shards]
 
-    def csv(self) -> Iterator[str]:
-        """`row` counts each file's rows from 1, and `probability` is the positive class's."""
-        first = 0 if len(self.shards) > 1 else 1  # a single file needs no column
-        titles = ["prediction", "probability"] if self.loss.classifies else ["prediction"]
-        yield _csv_lines([["file", "row", *titles][first:]])
-        for shard, scores in zip(self.shards, self.scores, strict=True):
-            source, rows = _as_text(shard.name), zip(*self._columns(scores), strict=True)
-            yield _csv_lines([source, row, *cells][first:] for row, cells in enumerate(rows, 1))
+    def means(self) -> Vector:
+        return self.loss.mean(np.concatenate(self.scores))
 
-    def _columns(self, scores: Vector) -> list[list[str]]:
-        means = [f"{mean:.10g}" for mean in self.loss.mean(scores).tolist()]
+    def csv(self) -> Iterator[str]:
+        pairs = zip(self.shards, self.scores, strict=True)
+        return numbered_rows([(shard.name, self._columns(scores)) for shard, scores in pairs])
+
+    def _columns(self, scores: Vector) -> dict[str, Sequence[str]]:
+        """`probability` is the positive class's."""
+        means = digits(self.loss.mean(scores).tolist())
         if not self.loss.classifies:
-            return [means]
-        names = [_as_text(name) for name in self.model.schema.class_names]
-        return [[names[positive] for positive in (scores > 0).tolist()], means]
+            return {"prediction": means}
+        names = [as_text(name) for name in self.model.schema.class_names]
+        labels = [names[positive] for positive in (scores > 0).tolist()]
+        return {"prediction": labels, "probability": means}
 
     def report(self) -> Json:
         """Measured on the rows that have a label. What cannot be measured is None."""
         schema, labels = self.model.schema, np.concatenate(self.labels)
         known = ~np.isnan(labels)
-        report: Json = {
-            "format": REPORT_FORMAT,
-            "rows": len(labels),
-            "labelled": int(known.sum()),
-            **dict.fromkeys(["accuracy", "auc", "loss", "worst_perturbation", "worst_group"]),
-            "groups": [],
-            "warnings": [*self.warnings],
-        }
+        report = scoring.empty_report(len(labels), int(known.sum()), self.warnings)
         if not known.any():
             return report
         scores, labels = np.concatenate(self.scores)[known], labels[known]
@@ -114,15 +98,3 @@ class Prediction:
             for names, positions in parts
         ]
         return list(place), np.concatenate(groups)
-
-
-def _csv_lines(rows: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
-
-
-def _as_text(text: str) -> str:
-    """An apostrophe in front makes a spreadsheet take a cell as it is."""
-    text = inert(text)
-    return f"'{text}" if NOT_LEFT_AS_TEXT.fullmatch(text) and as_number(text) is None else text

@@ -8,6 +8,20 @@ from fedvi_common.arrays import Indices, Vector
 from fedvi_common.losses import Loss
 from fedvi_common.records import Json
 
+REPORT_FORMAT = 1
+
+
+def empty_report(rows: int, labelled: int, warnings: Sequence[str]) -> Json:
+    return {
+        "format": REPORT_FORMAT,
+        "rows": rows,
+        "labelled": labelled,
+        **dict.fromkeys(["accuracy", "auc", "loss", "r_squared", "concordance"]),
+        **dict.fromkeys(["worst_perturbation", "worst_group"]),
+        "groups": [],
+        "warnings": [*warnings],
+    }
+
 
 def measure(loss: Loss, scores: Vector, labels: Vector) -> Json:
     accuracy = float(np.mean((scores > 0) == (labels > 0))) if loss.classifies else None

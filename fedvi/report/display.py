@@ -1,5 +1,6 @@
 """What people see: progress while a run lasts, then its summary and its ledger."""
 
+import io
 import math
 import sys
 import time
@@ -25,6 +26,8 @@ ShowProgress = Callable[[int, float], None]  # takes the rounds so far and the r
 
 _SECONDS_BETWEEN_LOG_LINES = 5
 _SMALLEST_GAP = 1e-16
+_UNLIMITED = 10_000  # columns
+_PLAIN: Json = {"markup": False, "highlight": False, "emoji": False, "soft_wrap": True}
 
 
 class _InertConsole(Console):
@@ -41,10 +44,14 @@ def console(stderr: bool = False) -> Console:
 
     Lines are left whole, and the terminal wraps them, so a suggested command can be copied.
     """
-    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
-    return _InertConsole(
-        stderr=stderr, markup=False, highlight=False, emoji=False, width=width, soft_wrap=True
-    )
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else _UNLIMITED
+    return _InertConsole(stderr=stderr, width=width, **_PLAIN)
+
+
+def text_of(print_to: Callable[[Console], None]) -> str:
+    text = io.StringIO()
+    print_to(_InertConsole(file=text, width=_UNLIMITED, color_system=None, **_PLAIN))
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
 def table(*columns: str, numbers: Iterable[str] = ()) -> Table:
@@ -101,7 +108,7 @@ def count(number: int, noun: str) -> str:
 
 def print_data(data: Json, out: Console) -> None:
     """What a run on rows has read, before it solves."""
-    _print_facts(_data_facts(data), out)
+    print_facts(_data_facts(data), out)
     sites = data["sites"]
     dropped = ["Dropped"] if any(site["dropped"] for site in sites) else []
     classes = [] if data["positive"] is None else ["Negative", "Positive"]
@@ -128,14 +135,23 @@ def _data_facts(data: Json) -> dict[str, str]:
     }
 
 
-def _print_facts(facts: dict[str, str], out: Console) -> None:
+def print_facts(facts: dict[str, str], out: Console) -> None:
     for name, fact in facts.items():
         out.print(Text.assemble((f"{name:10}", "dim"), inert(fact)))
 
 
-def print_result(result: Result, out: Console) -> None:
+def print_status(result: Result, out: Console) -> None:
     style = "bold green" if result.status == "converged" else "bold yellow"
     out.print(Text.assemble((result.status, style), f": {inert(result.message)}"))
+
+
+def print_warnings(result: Result, out: Console) -> None:
+    for warning in result.warnings:
+        out.print(f"{'warning':10}{inert(warning)}", style="yellow")
+
+
+def print_result(result: Result, out: Console) -> None:
+    print_status(result, out)
     nodes = count(result.nodes, "node")
     work = count(result.iterations, "iteration"), count(result.ledger.total.rounds, "round")
     shown = ", ".join(f"{value:.6g}" for value in result.solution[:4])
@@ -145,18 +161,18 @@ def print_result(result: Result, out: Console) -> None:
         "work": f"{', '.join(work)}, {result.seconds:.2f} s",
         "solution": f"[{shown}{', ...' if result.dimension > 4 else ''}]",
     }
-    _print_facts(facts, out)
-    for warning in result.warnings:
-        out.print(f"{'warning':10}{inert(warning)}", style="yellow")
+    print_facts(facts, out)
+    print_warnings(result, out)
     out.print()
     print_ledger(result, out)
 
 
 def print_ledger(result: Result, out: Console) -> None:
     ledger = result.ledger
-    counts = table("Ledger", numbers=[*(call.rpc for call in CALLS.values()), "Rounds", "Scalars"])
+    listed = ledger.total.to_dict()
+    counts = table("Ledger", numbers=[CALLS[n].rpc if n in CALLS else n.title() for n in listed])
     for account in ("method", "setup", "monitor", "total"):
-        numbers = (f"{number:,}" for number in vars(getattr(ledger, account)).values())
+        numbers = (f"{getattr(getattr(ledger, account), name):,}" for name in listed)
         counts.add_row(account, *numbers, style="bold" if account == "total" else None)
     out.print(counts)
     out.print()
@@ -164,7 +180,7 @@ def print_ledger(result: Result, out: Console) -> None:
         out.print("Every node ran in this process, so nothing crossed a wire.")
     else:
         out.print(_model_beside_wire(result, ledger.wire))
-        out.print(_verdict(ledger, ledger.wire))
+        out.print(verdict(ledger, ledger.wire))
 
 
 def _model_beside_wire(result: Result, wire: Traffic) -> Table:
@@ -178,7 +194,7 @@ def _model_beside_wire(result: Result, wire: Traffic) -> Table:
     return rows
 
 
-def _verdict(ledger: Ledger, wire: Traffic) -> Text:
+def verdict(ledger: Ledger, wire: Traffic) -> Text:
     details = f"({count(wire.messages, 'message')}, {wire.retries:,} retried)"
     if not ledger.agrees:
         return Text(f"The wire and the model DISAGREE {details}. Please report this.", "bold red")

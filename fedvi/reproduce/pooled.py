@@ -23,7 +23,7 @@ class PooledOperator(Operator):
         self.dimension = plain.dimension
         model = copy(plain.model)
         choice, parts = factorise(model.matrix)
-        if choice.nnz + parts.nnz < model.matrix.nnz:
+        if choice.nnz + parts.nnz < model.matrix.size:
             model.matrix = _Factored(choice, parts)
             model.transposed = _Factored(parts.T, choice.T)
         self._plain, self._quick = plain, RobustOperator(model, plain.gamma)

@@ -1,81 +1,84 @@
 """From a plan to its nodes: in this process, in local worker processes, or already running."""
 
-import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 from fedvi.runs.plan import Layout, Plan
-from fedvi.runs.processes import local_workers
-from fedvi.runs.shard_files import write_shards
+from fedvi.runs.processes import local_workers, node_names
+from fedvi.runs.shard_files import shard_names
 from fedvi_common.data import Shard
-from fedvi_common.problems.rows import RowFamily
+from fedvi_common.problems.catalogue import takes_rows
+from fedvi_common.problems.rows import ShardFamily
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import Description
+from fedvi_common.problems.spec import Description, Problem
 from fedvi_common.wire.counting import MessageLog
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.instance import Instance, assemble
 from fedvi_server.federation.local import LocalPeer
 from fedvi_server.federation.nodes import Peer
-from fedvi_server.transport.dialled import Connection, RemotePeer, dial_workers
+from fedvi_server.transport.dialled import DialledWorker, dial_workers
+
+Holder = str | Shard | DialledWorker  # a file or rows on this machine, or a running worker
 
 
 @dataclass(frozen=True)
 class Cluster:
-    plan: Plan
-    site: Site
-    others: Sequence[Site | Connection]
+    problem: Problem
+    site: Site | None  # the server's
+    others: Sequence[Site | DialledWorker]
     whole: Mapping[str, Description]  # the file that was split, if one was
     closed: threading.Event
 
-    def instance(self, log: MessageLog | None = None) -> Instance:
-        """The problem over these nodes, with traffic counts that start at zero."""
-        remote = partial(RemotePeer, wait=self.plan.layout.wait, cancel=self.closed, log=log)
-        peers: list[Peer] = [
-            LocalPeer(node) if isinstance(node, Site) else remote(node) for node in self.others
+    def peers(self, log: MessageLog | None = None) -> list[Peer]:
+        """Of the other nodes, with traffic counts that start at zero."""
+        return [
+            LocalPeer(node) if isinstance(node, Site) else replace(node, log=log).peer(self.closed)
+            for node in self.others
         ]
-        return assemble(self.site, peers, self.plan.problem, whole=self.whole)
+
+    def instance(self, log: MessageLog | None = None) -> Instance:
+        return assemble(self.site, self.peers(log), self.problem, whole=self.whole)
 
 
 @contextmanager
 def open_cluster(plan: Plan) -> Iterator[Cluster]:
+    with dial_workers(plan.layout.worker, Kit.if_given(plan.tls), plan.insecure) as connections:
+        workers = [DialledWorker(connection, plan.layout.wait) for connection in connections]
+        with open_nodes([*plan.shards, *workers], plan.problem, plan.layout) as cluster:
+            yield cluster
+
+
+@contextmanager
+def open_nodes(holders: Sequence[Holder], problem: Problem, layout: Layout) -> Iterator[Cluster]:
+    """The first shard on this machine is the server's, if it is the first of all."""
     with ExitStack() as stack:
         whole: dict[str, Description] = {}
-        pieces: list[Shard] = []
-        if plan.splits:
-            file = Site(plan.shards[0], plan.problem)
-            whole, pieces = {file.name: file.describe()}, split_file(file, plan.layout)
+        local = [holder for holder in holders if not isinstance(holder, DialledWorker)]
+        names = node_names(local)
+        if layout.nodes and len(local) == len(holders) == 1 and takes_rows(problem.name):
+            file = Site(local[0], problem)
+            whole, local = {file.name: file.describe()}, [*split_file(file, layout)]
+            holders, names = [""] * len(local), shard_names(len(local))
             del file
-        cluster = Cluster(plan, *_nodes(plan, pieces, stack), whole, threading.Event())
-        pieces.clear()  # the nodes have them now
+        is_served = not isinstance(holders[0], DialledWorker)
+        here = len(local) if layout.transport == "inprocess" else is_served
+        started: list[Site | DialledWorker] = [
+            Site(shard, problem, name) for shard, name in zip(local[:here], names, strict=False)
+        ]
+        if local[here:]:
+            connections = stack.enter_context(local_workers(local[here:], problem, names[here:]))
+            started += [DialledWorker(connection, layout.wait) for connection in connections]
+        del local  # the nodes have the rows now
+        nodes = [h if isinstance(h, DialledWorker) else started.pop(0) for h in holders]
+        site = nodes[0] if isinstance(nodes[0], Site) else None
+        cluster = Cluster(problem, site, nodes[is_served:], whole, threading.Event())
         stack.callback(cluster.closed.set)  # lets go of any call that still waits for a worker
         yield cluster
 
 
-def _nodes(
-    plan: Plan, pieces: list[Shard], stack: ExitStack
-) -> tuple[Site, Sequence[Site | Connection]]:
-    problem, layout = plan.problem, plan.layout
-    if layout.worker:
-        workers = dial_workers(layout.worker, Kit.if_given(plan.tls), plan.insecure)
-        running = stack.enter_context(workers)
-        return Site(plan.shards[0], problem), running
-    own, *others = pieces or plan.shards
-    site = Site(own, problem)
-    if layout.transport == "inprocess":
-        return site, [Site(shard, problem) for shard in others]
-    if not pieces:
-        return site, stack.enter_context(local_workers(plan.shards[1:], problem))
-    # The copies go as soon as the workers have read them, so that even a kill leaves none behind.
-    with tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
-        paths = [str(path) for path in write_shards(pieces, Path(folder))]
-        return site, stack.enter_context(local_workers(paths[1:], problem))
-
-
 def split_file(file: Site, layout: Layout) -> list[Shard]:
     family = file.family(file.problem)
-    assert isinstance(family, RowFamily) and layout.nodes
+    assert isinstance(family, ShardFamily) and layout.nodes
     return family.split(file.content, layout.nodes, layout.heterogeneity, layout.seed)

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
+from fedvi.report.sheets import as_text, csv_lines, encoded
 from fedvi_common.errors import InputError
 from fedvi_common.files.atomic import prepare_folder, remove_drafts, write_files
 from fedvi_common.files.formats import check_format, format_of
@@ -21,6 +22,7 @@ from fedvi_server.solver.result import Result
 
 RESULT_FILE = "result.json"
 MODEL_FILE = "model.json"
+TABLE_FILE = "coefficients.csv"
 OPTIONS_FILE = "run.json"
 CHECKPOINT_FILE = "checkpoint.bin"
 
@@ -81,7 +83,10 @@ class RunFolder:
 
     def save_result(self, result: Result, model: Json | None) -> None:
         documents = {MODEL_FILE: model, RESULT_FILE: result.to_dict()}
-        self._write({name: f"{strict_json(d)}\n".encode() for name, d in documents.items() if d})
+        files = {name: f"{strict_json(d)}\n".encode() for name, d in documents.items() if d}
+        self._write(
+            files | ({TABLE_FILE: _as_csv(result.fit["coefficients"])} if result.fit else {})
+        )
 
     def _write(self, files: Mapping[str, bytes]) -> None:
         write_files({self._root / name: data for name, data in files.items()})
@@ -117,7 +122,7 @@ def saved_run(path: Path) -> Iterator[RunFolder]:
 
 
 def _refuse_another_run(folder: RunFolder) -> None:
-    if any(map(folder.has, (RESULT_FILE, MODEL_FILE, CHECKPOINT_FILE))):
+    if any(map(folder.has, (RESULT_FILE, MODEL_FILE, TABLE_FILE, CHECKPOINT_FILE))):
         resumable = folder.has(OPTIONS_FILE)
         other_way = f", or continue it with {resume_command(folder.path)}" if resumable else ""
         raise InputError(f"{folder.path} already holds a run; choose another --out{other_way}")
@@ -131,6 +136,11 @@ def _locked(path: Path) -> Iterator[RunFolder]:
     with locked(path, f"another run is using {path}; choose another --out"):
         remove_drafts(path)
         yield RunFolder(path)
+
+
+def _as_csv(rows: list[Json]) -> bytes:
+    cells = ([as_text(v) if isinstance(v, str) else v for v in row.values()] for row in rows)
+    return b"".join(encoded([csv_lines([list(rows[0]), *cells])]))
 
 
 def _read(path: Path) -> bytes:

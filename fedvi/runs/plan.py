@@ -1,4 +1,4 @@
-"""All that `fedvi solve` was asked to do, in the form that a saved run keeps."""
+"""All that `fedvi solve` or `fedvi fit` was asked to do, in the form that a saved run keeps."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -80,7 +80,10 @@ class Plan:
             shards = shards or shares(nodes.nodes or default)[: 1 if nodes.worker else None]
             if "seed" in layout:
                 problem = replace(problem, params={"seed": str(nodes.seed), **problem.params})
-        kit = str(tls.absolute()) if tls else None
+        kit, settings = (
+            str(tls.absolute()) if tls else None,
+            {**family_of(problem).settings, **settings},
+        )
         plan = cls(shards, str(Path.cwd()), problem, Settings.parse(settings), nodes, kit, insecure)
         return plan.checked()
 
@@ -129,10 +132,9 @@ class Plan:
         """Refuse options that contradict each other, or that would have no effect."""
         family_of(self.problem)
         layout = self.layout
-        if not self.shards:
+        if not (self.shards or (layout.worker and takes_rows(self.problem.name))):
             raise InputError(
-                "name the data: `fedvi solve DATA --nodes N`, `fedvi solve SHARD SHARD ...` "
-                "or `fedvi solve SHARD --worker HOST:PORT ...`"
+                "name the data: DATA --nodes N, or SHARD SHARD ..., or SHARD --worker HOST:PORT ..."
             )
         if layout.worker and len(self.shards) > 1:
             raise InputError("with --worker, name only one shard: the server's own")
@@ -145,7 +147,9 @@ class Plan:
                 f"--nodes is {layout.nodes}, but the shards and workers named make {self.nodes}; "
                 "only a single file of labelled rows can be split, so drop --nodes"
             )
-        seeds_nothing = layout.seed and not is_generated(self.problem.name)
+        seeds_nothing = layout.seed and not (
+            is_generated(self.problem.name) or "seed" in self.problem.params
+        )
         if (layout.heterogeneity or seeds_nothing) and not self.splits:
             raise InputError("--heterogeneity and --seed shape the split of one file by --nodes")
         return self

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -10,14 +11,12 @@ from concurrent.futures import as_completed
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from google.protobuf.json_format import MessageToJson
-
+from fedvi_common.data import Shard
 from fedvi_common.data.column import listing
 from fedvi_common.errors import InputError, NodeError
 from fedvi_common.machine import allow_open_files, require_memory, usable_cores
 from fedvi_common.problems.catalogue import FAMILIES
 from fedvi_common.problems.spec import Problem
-from fedvi_common.wire.messages import problem_to_proto
 from fedvi_common.wire.threads import DaemonPool
 from fedvi_server.transport.dialled import Connection
 
@@ -34,9 +33,11 @@ _FEWER = "use fewer nodes, or --transport inprocess"
 
 
 @contextmanager
-def local_workers(shards: Sequence[str], problem: Problem) -> Iterator[list[Connection]]:
+def local_workers(
+    shards: Sequence[str | Shard], problem: Problem, names: Sequence[str] = ()
+) -> Iterator[list[Connection]]:
     """Start the workers side by side. None outlives the context, or this process."""
-    shards = [str(shard) for shard in shards]
+    names = names or node_names(shards)
     count = _process_count(len(shards), problem)
     needed = count * _PROCESS_BYTES + len(shards) * _WORKER_BYTES
     require_memory(needed, f"{len(shards):,} workers", _FEWER)
@@ -45,14 +46,16 @@ def local_workers(shards: Sequence[str], problem: Problem) -> Iterator[list[Conn
         children: list[_Child] = []
         stack.callback(_stop, children)
         try:
-            children.extend(_Child(shards[n::count], problem) for n in range(count))
+            children.extend(_Child(shards[n::count], names[n::count]) for n in range(count))
         except OSError as error:
             raise NodeError(
                 f"cannot start {count} worker processes: {error.strerror}; {_FEWER}"
             ) from None
+        for child in children:
+            child.send(problem)
         addresses = _addresses(children)
         connections = []
-        for number, name in enumerate(_names(shards)):
+        for number, name in enumerate(names):
             place, n = divmod(number, count)
             connection = Connection(
                 addresses[n][place], name=name, exit_report=children[n].exit_report
@@ -74,13 +77,14 @@ def _process_count(workers: int, problem: Problem) -> int:
 class _Child:
     """A subprocess, never a fork: a copy of a process that has started gRPC hangs."""
 
-    def __init__(self, shards: list[str], problem: Problem) -> None:
-        self._shards = shards
+    def __init__(self, shards: Sequence[str | Shard], names: Sequence[str]) -> None:
+        self._shards, self._names = shards, names
+        shown = (n if isinstance(s, Shard) else s for s, n in zip(shards, names, strict=True))
         self._stderr = tempfile.TemporaryFile()  # noqa: SIM115
         # With our import path, so that it finds a user's module wherever we did.
         path = os.pathsep.join(entry or "." for entry in map(str, sys.path))
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "fedvi_worker.child", *shards],
+            [sys.executable, "-P", "-m", "fedvi_worker.child", *shown],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._stderr,
@@ -91,9 +95,11 @@ class _Child:
         )
         assert self.process.stdin and self.process.stdout
         self._orders, self._reports = self.process.stdin, self.process.stdout
+
+    def send(self, problem: Problem) -> None:
+        shards, self._shards = self._shards, ()  # rows are kept no longer than need be
         with suppress(OSError):  # `addresses` tells of a child that is dead already
-            self._orders.write(MessageToJson(problem_to_proto(problem), indent=None).encode())
-            self._orders.write(b"\n")
+            pickle.dump((problem, shards), self._orders, pickle.HIGHEST_PROTOCOL)
             self._orders.flush()
 
     def addresses(self) -> list[str]:
@@ -116,7 +122,7 @@ class _Child:
         if code == -_SIGKILL:
             how = "was killed, perhaps for lack of memory"
         last_words = self._last_line()
-        report = f"the worker for {listing(_names(self._shards))} {how}"
+        report = f"the worker for {listing(self._names)} {how}"
         return f"{report}: {last_words}" if last_words else report
 
     def release(self) -> None:
@@ -147,10 +153,11 @@ def _stop(children: list[_Child]) -> None:
         child.release()
 
 
-def _names(shards: list[str]) -> list[str]:
+def node_names(held: Sequence[str | Shard]) -> list[str]:
     """Short, distinct, and the same when a run is resumed with other ports and folders."""
+    shards = [shard.name if isinstance(shard, Shard) else str(shard) for shard in held]
     files = [Path(shard).name if os.path.isfile(shard) else shard for shard in shards]  # noqa: PTH113
     for names in (files, shards):
         if len(set(names)) == len(names):
             return names
-    return [f"{shard} (node {number})" for number, shard in enumerate(shards, start=2)]
+    return [f"{shard} (node {number})" for number, shard in enumerate(shards, start=1)]

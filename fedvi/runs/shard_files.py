@@ -17,10 +17,15 @@ def refuse_used_folder(folder: Path, *also: str) -> None:
                 raise InputError(f"{path} exists; remove it, or choose another folder")
 
 
+def shard_names(count: int) -> list[str]:
+    """Padded, so that a shell lists them in node order."""
+    digits = max(2, len(str(count)))
+    return [f"shard-{number:0{digits}}" for number in range(1, count + 1)]
+
+
 def write_shards(shards: Sequence[Shard], folder: Path) -> list[Path]:
-    """All are written or none. Names are padded, so that a shell lists them in node order."""
-    digits = max(2, len(str(len(shards))))
-    paths = [folder / f"shard-{number:0{digits}}" for number in range(1, len(shards) + 1)]
+    """All are written or none."""
+    paths = [folder / name for name in shard_names(len(shards))]
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

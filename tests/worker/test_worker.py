@@ -19,6 +19,7 @@ from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire import limits, probe
 from fedvi_common.wire.address import Address
+from fedvi_common.wire.calls import CALLS
 from fedvi_common.wire.channel import is_serving
 from fedvi_common.wire.messages import problem_to_proto
 from fedvi_common.wire.stubs import worker_pb2 as pb
@@ -205,7 +206,10 @@ def test_reflection_describes_the_service(logistic):
     database = ProtoReflectionDescriptorDatabase(logistic.channel)
     assert "fedvi.v1.Worker" in database.get_services()
     (service,) = database.FindFileContainingSymbol("fedvi.v1.Worker").service
-    assert [method.name for method in service.method] == ["Describe", "Operator", "JVP", "Jacobian"]
+    assert [method.name for method in service.method] == [
+        "Describe",
+        *(c.rpc for c in CALLS.values()),
+    ]
 
 
 def test_a_full_worker_says_no_and_still_answers_health(stub_for):

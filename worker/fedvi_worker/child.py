@@ -1,34 +1,30 @@
 """Workers of a local cluster, which live as long as their parent keeps stdin open.
 
-The parent names the shards as arguments, and writes the problem to stdin as a JSON line. It reads
-back one line, with the workers' addresses or an error.
+The parent writes to stdin a pickle of the problem and of the shards, each a path or its rows. It
+reads back one line, with the workers' addresses or an error. The arguments are only for `ps`.
 """
 
 import json
 import os
-import sys
+import pickle
 import threading
 from contextlib import ExitStack
-from typing import TextIO
-
-from google.protobuf.json_format import Parse
+from typing import BinaryIO, TextIO
 
 from fedvi_common.errors import FedviError
 from fedvi_common.problems.site import Site
 from fedvi_common.wire.address import Address
-from fedvi_common.wire.messages import problem_from_proto
-from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_worker.listen import Worker
 
 
-def main(shards: list[str]) -> None:
+def main() -> None:
     orders, report = _take_pipes()
-    line = orders.readline()
-    if not line:
+    try:
+        problem, shards = pickle.load(orders)
+    except (EOFError, pickle.UnpicklingError):  # the parent has ended
         return
     threading.Thread(target=_exit_with_parent, args=[orders], daemon=True).start()
     try:
-        problem = problem_from_proto(Parse(line, pb.Problem()))
         with ExitStack() as stack:
             addresses = []
             for shard in shards:
@@ -43,19 +39,19 @@ def main(shards: list[str]) -> None:
         print(json.dumps(failure), file=report, flush=True)
 
 
-def _take_pipes() -> tuple[TextIO, TextIO]:
+def _take_pipes() -> tuple[BinaryIO, TextIO]:
     """Move the parent's pipes out of the way of a user's code, which may read and print."""
-    pipes = os.fdopen(os.dup(0), encoding="utf-8"), os.fdopen(os.dup(1), "w")
+    pipes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     return pipes
 
 
-def _exit_with_parent(orders: TextIO) -> None:
+def _exit_with_parent(orders: BinaryIO) -> None:
     """The system closes the pipe however the parent ends, even by SIGKILL."""
     orders.read()
     os._exit(0)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

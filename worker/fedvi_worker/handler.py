@@ -1,10 +1,11 @@
 """What a worker answers. It takes and gives worker.proto's messages, and knows no transport."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from fedvi_common.arrays import Vector, as_array, as_vector
-from fedvi_common.errors import FedviError
+from fedvi_common.errors import FedviError, NoSuchCall
 from fedvi_common.operator import MAX_JACOBIAN_DIMENSION, Operator
 from fedvi_common.problems.site import Site
 from fedvi_common.wire import limits
@@ -12,8 +13,8 @@ from fedvi_common.wire.calls import Call
 from fedvi_common.wire.messages import (
     description_to_proto,
     get_vector,
-    problem_from_proto,
     put_vector,
+    question_from_proto,
 )
 from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_worker.operators import Operators
@@ -31,8 +32,8 @@ class Handler:
         self._loaded = Operators(site)
 
     def describe(self, request: pb.DescribeRequest) -> pb.DescribeResponse:
-        problem = problem_from_proto(request.problem) if request.HasField("problem") else None
-        return description_to_proto(self._operators.site.describe(problem))
+        description = self._operators.site.describe(*question_from_proto(request))
+        return description_to_proto(replace(description, no_jacobian=not self._jacobian))
 
     def answer(self, call: Call, request: Any) -> Iterator[Any]:
         """The responses: one, or the blocks of a matrix. All that can fail does so at once."""
@@ -46,10 +47,12 @@ class Handler:
             values = as_array(
                 call.answer(operator, *vectors), call.shape(d), f"the operator's {what}"
             )
+        except NoSuchCall:
+            raise
         except FedviError as error:  # the request is sound by now, so this is the operator's doing
             raise OperatorFailed(str(error)) from error
-        rows = limits.JACOBIAN_BLOCK_BYTES // (8 * d) if call.streamed else d
-        return (_response(call, values[i : i + rows], digest) for i in range(0, d, rows))
+        rows = limits.JACOBIAN_BLOCK_BYTES // (8 * d) if call.streamed else len(values)
+        return (_response(call, values[i : i + rows], digest) for i in range(0, len(values), rows))
 
     @property
     def _operators(self) -> Operators:
@@ -58,7 +61,7 @@ class Handler:
         return self._loaded
 
     def _allow_matrix(self, call: Call, d: int) -> None:
-        instead = "choose a method that needs none, such as adaptive"
+        instead = "choose a method that needs none, such as adaptive with --jacobians never"
         if not self._jacobian:
             raise Forbidden(f"its owner has switched {call.rpc} off; {instead}")
         if d > MAX_JACOBIAN_DIMENSION:

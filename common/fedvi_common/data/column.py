@@ -2,8 +2,8 @@
 
 import math
 import unicodedata
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -20,20 +20,38 @@ class Column:
     numbers: Vector  # NaN where the cell is no number
     codes: NDArray[np.int32]  # positions in `words`; -1 where the cell is no word
     words: tuple[str, ...] = ()  # sorted, and all in use
+    # Where the file gives its words an order of their own, as value labels do.
+    ranks: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of_numbers(cls, numbers: Vector) -> Self:
-        return cls(numbers + 0.0, np.full(len(numbers), -1, np.int32))  # -0.0 becomes 0.0
+        no_words = np.broadcast_to(np.int32(-1), len(numbers))  # which takes no memory
+        return cls(numbers + 0.0, no_words)  # -0.0 becomes 0.0
+
+    @classmethod
+    def joined(cls, parts: Sequence["Column"]) -> Self:
+        """One below the other."""
+        numbers = np.concatenate([part.numbers for part in parts])
+        words = sorted({word for part in parts for word in part.words})
+        if not words:
+            return cls.of_numbers(numbers)
+        code = {word: position for position, word in enumerate(words)}
+        codes = [np.array([*map(code.get, p.words), -1], np.int32)[p.codes] for p in parts]
+        return cls(numbers, np.concatenate(codes), tuple(words))
 
     @property
     def missing(self) -> Mask:
-        return np.isnan(self.numbers) & (self.codes < 0)
+        return np.isnan(self.numbers) & (self.codes < 0) if self.words else np.isnan(self.numbers)
 
     def take(self, rows: Indices) -> "Column":
+        if not self.words:
+            return Column.of_numbers(self.numbers[rows])
         codes = self.codes[rows]
-        used = np.unique(codes[codes >= 0])
-        codes = np.where(codes < 0, -1, np.searchsorted(used, codes)).astype(np.int32)
-        return Column(self.numbers[rows], codes, tuple(self.words[code] for code in used))
+        used = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:])
+        renumbered = np.full(len(self.words) + 1, -1, np.int32)
+        renumbered[used] = np.arange(len(used))
+        words = tuple(self.words[code] for code in used)
+        return Column(self.numbers[rows], renumbered[codes], words, self.ranks)
 
     def without(self, values: Collection[str]) -> "Column":
         """These values, in lower case and as a column spells them, become missing."""
@@ -42,8 +60,8 @@ class Column:
         if not (numbers or codes):
             return self
         gone = np.isin(self.numbers, numbers) | np.isin(self.codes, codes)
-        column = Column(
-            np.where(gone, np.nan, self.numbers), np.where(gone, -1, self.codes), self.words
+        column = replace(
+            self, numbers=np.where(gone, np.nan, self.numbers), codes=np.where(gone, -1, self.codes)
         )
         return column.take(np.arange(len(gone)))
 

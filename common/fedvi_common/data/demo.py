@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from fedvi_common.data.column import Column
 from fedvi_common.data.shard import Shard
 from fedvi_common.data.sparse_shard import SparseShard
+from fedvi_common.data.table_shard import TableShard
 
 ANSWERS = 6  # to each question
 
@@ -25,3 +26,21 @@ def demo_shard(rows: int = 8000, features: int = 60, seed: int = 0) -> Shard:
     entries = (np.ones(indices.size), indices.ravel().astype(np.int32), starts)
     matrix = csr_array(entries, (rows, features + 1))
     return SparseShard("demo", np.arange(1, rows + 1), Column.of_numbers(labels), matrix)
+
+
+def demo_hospitals(seed: int = 0) -> list[Shard]:
+    """Patients whose odds of readmission rise with age and stage. A few ages are missing."""
+    random, shards = np.random.default_rng(seed), list[Shard]()
+    for name, rows, mean_age in ("north", 900, 58), ("south", 500, 66), ("west", 250, 71):
+        age = random.normal(mean_age, 11, rows).round()
+        is_male, stage = random.integers(2, size=rows), random.integers(1, 4, rows)
+        scores = -5 + 0.05 * age + 0.3 * is_male + 0.5 * (stage - 1)
+        columns = {
+            "age": Column.of_numbers(np.where(random.random(rows) < 0.02, np.nan, age)),
+            "sex": Column(np.full(rows, np.nan), is_male.astype(np.int32), ("female", "male")),
+            "stage": Column.of_numbers(stage.astype(np.float64)),
+            "readmitted": Column.of_numbers(1.0 * (scores + random.logistic(size=rows) > 0)),
+        }
+        lines = np.arange(2, rows + 2)
+        shards.append(TableShard(name, lines, True, tuple(columns), tuple(columns.values())))
+    return shards

@@ -15,3 +15,7 @@ ALWAYS_UNPACKED_BYTES = 256 * MIB
 # A large index that stands this far above all others in its file is a slip, and a costly one.
 STRAY_INDEX = 2**20
 STRAY_FACTOR = 100
+
+
+def unpacked_limit(packed_bytes: int) -> int:
+    return min(MAX_TEXT_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_PACKING * packed_bytes))

@@ -21,6 +21,9 @@ Encoding = Annotated[
     str | None,
     Option("The code page of tables that are not Unicode, such as cp1252.", "NAME", request="none"),
 ]
+Sheet = Annotated[
+    str | None, Option("The sheet of a workbook that has several tables.", "NAME", request="none")
+]
 
 
 @dataclass(frozen=True)
@@ -58,10 +61,11 @@ class DataOptions(Options):
         ),
     ] = ()
     drop_unlabelled: Annotated[bool, Option("Leave out the rows that have no label.")] = False
-    # These three describe a file, so they count only where it is read.
+    # These describe a file, so they count only where it is read.
     header: Header = None
     decimal: Decimal = None
     encoding: Encoding = None
+    sheet: Sheet = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -82,13 +82,23 @@ class Schema:
         return self.indices + sum(len(column.features) for column in columns) + self.intercept
 
     @property
+    def features(self) -> list[str]:
+        columns = self.table.columns if self.table else ()
+        indices = (f"V{self.first_index + position}" for position in range(self.indices))
+        return [
+            *indices,
+            *(f for c in columns for f in c.features),
+            *["Intercept"] * self.intercept,
+        ]
+
+    @property
     def has_classes(self) -> bool:
         return bool(self.negative or self.positive)
 
     @property
     def class_names(self) -> tuple[str, str]:
         """Of the negative and the positive class."""
-        return _class_name(self.negative), _class_name(self.positive)
+        return class_name(self.negative), class_name(self.positive)
 
     def to_json(self) -> Json:
         return to_plain(self)
@@ -99,7 +109,7 @@ class Schema:
         return from_plain(cls, data, "the schema")
 
 
-def _class_name(labels: tuple[str, ...]) -> str:
+def class_name(labels: tuple[str, ...]) -> str:
     """A label that is spelled in several cases is named once."""
     first_spelling: dict[str, str] = {}
     for label in labels:

@@ -27,7 +27,7 @@ class Roles(NamedTuple):
 def select(shard: Shard, options: DataOptions, keep: Collection[str] = ()) -> Shard:
     """The shard as the options leave it. The usual missing codes in `keep` count as values."""
     if isinstance(shard, TableShard):
-        shard = _with_missing_values(shard, options, keep)
+        shard = with_missing_values(shard, options, keep)
     if not options.drop_unlabelled or not (gone := labels_of(shard, options).missing).any():
         return shard
     if gone.all():
@@ -74,8 +74,8 @@ def column_and_code(text: str) -> tuple[str, str]:
     return (name, code) if equals else ("", text)
 
 
-def _with_missing_values(
-    table: TableShard, options: DataOptions, keep: Collection[str]
+def with_missing_values(
+    table: TableShard, options: DataOptions, keep: Collection[str] = ()
 ) -> TableShard:
     codes = [MISSING_CODES - set(keep)] * len(table.columns)
     for name, code in map(column_and_code, options.missing):

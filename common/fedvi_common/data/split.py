@@ -27,15 +27,7 @@ def split_shard(
 ) -> list[Shard]:
     """Every row goes to one node. Sizes differ by at most one row, within each class too."""
     used = select(shard, options)
-    if not 1 <= nodes <= used.rows:
-        raise InputError(
-            f"{shard.name} has {used.rows} rows, so it cannot be split among {nodes} nodes; "
-            f"choose --nodes from 1 to {used.rows}"
-        )
-    if not 0 <= heterogeneity <= 1:
-        raise InputError(f"--heterogeneity must be from 0 to 1, not {heterogeneity}")
-    if seed < 0:
-        raise InputError(f"--seed must be at least 0, not {seed}")
+    _check(shard.name, used.rows, nodes, heterogeneity, seed)
     schema = agree(
         {shard.name: summarise(shard, options, classes=classes)}, options, classes=classes
     )
@@ -54,6 +46,30 @@ def split_shard(
         if heterogeneity > 0:
             rows = rows[np.argsort(_principal_scores(design.matrix[rows]), kind="stable")]
         owner[positions[rows]] = _owners(sizes, heterogeneity, random)
+    return _pieces(shard, owner)
+
+
+def deal_rows(shard: Shard, nodes: int, heterogeneity: float = 0.0, seed: int = 0) -> list[Shard]:
+    """For rows that have no one label. The pieces that nodes keep are runs of the file's rows."""
+    _check(shard.name, shard.rows, nodes, heterogeneity, seed)
+    sizes = np.bincount(np.arange(shard.rows) % nodes)
+    return _pieces(shard, _owners(sizes, heterogeneity, np.random.default_rng(seed)))
+
+
+def _check(name: str, rows: int, nodes: int, heterogeneity: float, seed: int) -> None:
+    if not 1 <= nodes <= rows:
+        raise InputError(
+            f"{name} has {rows} rows, so it cannot be split among {nodes} nodes; "
+            f"choose --nodes from 1 to {rows}"
+        )
+    if not 0 <= heterogeneity <= 1:
+        raise InputError(f"--heterogeneity must be from 0 to 1, not {heterogeneity}")
+    if seed < 0:
+        raise InputError(f"--seed must be at least 0, not {seed}")
+
+
+def _pieces(shard: Shard, owner: Indices) -> list[Shard]:
+    nodes = owner.max() + 1
     pieces = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
     return [shard.take(rows, f"{shard.name} ({n}/{nodes})") for n, rows in enumerate(pieces, 1)]
 

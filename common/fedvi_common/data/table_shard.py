@@ -10,7 +10,7 @@ from typing import Self
 
 from fedvi_common.arrays import Indices
 from fedvi_common.data.column import Column, places, tidy
-from fedvi_common.data.options import NO_OPTIONS
+from fedvi_common.data.options import NO_OPTIONS, DataOptions
 from fedvi_common.data.readers.cells import AMBIGUOUS
 from fedvi_common.data.readers.layout import DECLARATIONS, SAMPLE_LINES, Layout, find_layout
 from fedvi_common.data.shard import Shard
@@ -27,13 +27,21 @@ class TableShard(Shard):
     hidden: frozenset[int] = frozenset()  # what the owner ignores; no schema can reach it
     confirmed: frozenset[int] = frozenset()  # what the owner calls categorical
 
+    def as_owned(self, options: DataOptions) -> Self:
+        """With the choices of its owner, who has just read it."""
+        shard = replace(self, hidden=frozenset(self.find_all(options.ignore)))
+        return replace(shard, confirmed=self.confirmed | shard.find_all(options.categorical))
+
     @property
     def visible(self) -> list[int]:
         return [position for position in range(len(self.names)) if position not in self.hidden]
 
     def find(self, wanted: str) -> int | None:
-        """The position of a column, given by name (in any case) or else by its number from 1."""
-        name = tidy(wanted)
+        """The position of a column, given by name (in any case) or else by its number from 1.
+
+        Without a header, V3 is column 3 too.
+        """
+        name = tidy(wanted) if self.header else tidy(wanted).upper().removeprefix("V")
         for key in (name, name.casefold()):
             if key in self._positions:
                 return self._positions[key]
@@ -72,7 +80,7 @@ class TableShard(Shard):
             yield from self.columns[position].content()
 
     def text(self) -> Iterator[str]:
-        cells = zip(*(map(_cell, column.texts()) for column in self.columns), strict=True)
+        cells = zip(*(map(cell_text, column.texts()) for column in self.columns), strict=True)
         rows = chain([tuple(map(_quoted, self.names))] if self.header else [], cells)
         lines = (",".join(row) + "\n" for row in rows)
         sample = list(islice(lines, SAMPLE_LINES))
@@ -85,7 +93,7 @@ class TableShard(Shard):
         return chain([] if evident else [DECLARATIONS[self.header]], sample, lines)
 
 
-def _cell(value: str) -> str:
+def cell_text(value: str) -> str:
     # A fourth decimal keeps 1.234 from being read as a thousand under --decimal ,
     return value + "0" if AMBIGUOUS.fullmatch(value) else _quoted(value or "NA")
 

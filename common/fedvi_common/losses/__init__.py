@@ -1,4 +1,4 @@
-"""The losses by name. Each is also the problem `robust-NAME`."""
+"""The losses of a row's score. Each one that is listed here is also the problem `robust-NAME`."""
 
 from fedvi_common.losses import logistic
 from fedvi_common.losses.base import Loss

@@ -8,18 +8,21 @@ from fedvi_common.problems.affine import Affine
 from fedvi_common.problems.factory import Factory
 from fedvi_common.problems.family import Family
 from fedvi_common.problems.robust import Robust
-from fedvi_common.problems.rows import RowFamily
+from fedvi_common.problems.rows import ShardFamily
 from fedvi_common.problems.spec import Problem
 from fedvi_common.problems.synthetic.base import GeneratedFamily, shares
 from fedvi_common.problems.synthetic.controlled_similarity import ControlledSimilarity
 from fedvi_common.problems.synthetic.cubic_bilinear import CubicBilinear
 from fedvi_common.problems.worst_group import WorstGroup
+from fedvi_common.regression.family import Regression
+from fedvi_common.regression.options import REGRESSION
 
 __all__ = ["FAMILIES", "family_of", "is_generated", "shares", "takes_rows"]
 
 FAMILIES: dict[str, type[Family[Any]]] = {
     **{f"robust-{loss}": Robust for loss in LOSSES},
     "worst-group": WorstGroup,
+    REGRESSION: Regression,
     "affine": Affine,
     "cubic-bilinear": CubicBilinear,
     "controlled-similarity": ControlledSimilarity,
@@ -36,7 +39,7 @@ def family_of(problem: Problem) -> Family[Any]:
 
 
 def takes_rows(name: str) -> bool:
-    return issubclass(_kind(name), RowFamily)
+    return issubclass(_kind(name), ShardFamily)
 
 
 def is_generated(name: str) -> bool:

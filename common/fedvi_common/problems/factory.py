@@ -85,7 +85,7 @@ class Factory(Family[Built]):
             )
         return self._domain(product)
 
-    def start(self, content: Built, domain: ConvexSet) -> Vector:
+    def start(self, content: Built, agreement: Json, domain: ConvexSet) -> Vector:
         return self._start(self._product(content), domain)
 
     def _start(self, product: Any, domain: ConvexSet) -> Vector:

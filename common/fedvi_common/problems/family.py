@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Family(ABC, Generic[Content]):
 
     defaults: ClassVar[Mapping[str, float | None]] = {}
     takes_set: ClassVar[bool] = True
+    settings: ClassVar[Mapping[str, Any]] = {}  # the solver's defaults, if it has its own
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -42,6 +43,10 @@ class Family(ABC, Generic[Content]):
     @abstractmethod
     def describe(self, content: Content) -> Description: ...
 
+    def describe_again(self, content: Content, draft: Json) -> Description:
+        """What a node can say only once it knows a part of the agreement. See `settle`."""
+        raise InputError(f"{self.problem.name} takes no draft")
+
     @abstractmethod
     def operator(self, content: Content, setup: Setup) -> Operator: ...
 
@@ -53,11 +58,15 @@ class Family(ABC, Generic[Content]):
         """Without the details that are only for the shard's owner."""
         return description
 
-    # On the server, whose own shard is `content`.
+    # On the server, whose own shard is `content`. A family that learns from rows needs none.
 
     @abstractmethod
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
         """Merge the descriptions, given by node name in node order, or name the odd one out."""
+
+    def settle(self, draft: Json, ask: Callable[[Json], Mapping[str, Description]]) -> Json:
+        """The agreement, from the result of `agree`. `ask` has the nodes describe that again."""
+        return draft
 
     def alone(self, name: str, description: Description) -> Json:
         """The agreement of a node with itself, which serves until a server brings one."""
@@ -66,7 +75,7 @@ class Family(ABC, Generic[Content]):
     @abstractmethod
     def domain(self, content: Content, agreement: Json) -> ConvexSet: ...
 
-    def start(self, content: Content, domain: ConvexSet) -> Vector:
+    def start(self, content: Content, agreement: Json, domain: ConvexSet) -> Vector:
         return domain.project(np.zeros(domain.dimension))
 
     def overview(self, descriptions: Mapping[str, Description], agreement: Json) -> Json | None:

@@ -34,10 +34,21 @@ from fedvi_common.problems.spec import Description, Setup
 from fedvi_common.records import Json, from_plain, to_plain
 
 
-class RowFamily(Family[Shard]):
-    """The solution starts with the weights of a linear model."""
+class ShardFamily(Family[Shard]):
+    """A node that holds rows can serve every family of this kind."""
 
     takes_set = False
+
+    def identity(self, content: Shard) -> str:
+        return content.identity
+
+    @abstractmethod
+    def split(self, content: Shard, nodes: int, heterogeneity: float, seed: int) -> list[Shard]: ...
+
+
+class RowFamily(ShardFamily):
+    """The solution starts with the weights of a linear model."""
+
     unit_rows: ClassVar[bool] = False  # whether each row is scaled to length 1, as in the paper
 
     @property
@@ -56,9 +67,6 @@ class RowFamily(Family[Shard]):
 
     def load(self, shard: str) -> Shard:
         return read_shard(shard, self.options)
-
-    def identity(self, content: Shard) -> str:
-        return content.identity
 
     def describe(self, content: Shard) -> Description:
         summary = self._summary(content)
@@ -114,14 +122,16 @@ class RowFamily(Family[Shard]):
         return review.data_warnings(_summaries(descriptions), self.schema(agreement))
 
     def model_warnings(
-        self, content: Shard, agreement: Json, overview: Json, solution: Vector
+        self, content: Shard | None, agreement: Json, overview: Json, solution: Vector
     ) -> list[str]:
         schema = self.schema(agreement)
         if not (self.unit_rows and self.loss.classifies):
             return []
         weights = solution[: schema.width]
 
-        def own_rows() -> tuple[float, float]:
+        def own_rows() -> tuple[float, float] | None:
+            if content is None:
+                return None
             model, _ = self.linear_model(content, Setup(self.problem, agreement, 0, ""))
             return float(self.loss.mean(model.scores(weights)).mean()), float(
                 np.mean(model.targets > 0)

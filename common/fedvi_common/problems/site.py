@@ -1,6 +1,8 @@
 """One node's shard, and the line between what its owner chose and what a request may."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -11,6 +13,7 @@ from fedvi_common.operator import Operator
 from fedvi_common.problems.catalogue import FAMILIES, family_of, takes_rows
 from fedvi_common.problems.family import Family
 from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.records import Json
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +42,12 @@ class Site:
             for fault in chain(*family.own_faults(self.content)):
                 log.warning("%s", fault)
 
-    def describe(self, problem: Problem | None = None) -> Description:
+    def describe(self, problem: Problem | None = None, draft: Json | None = None) -> Description:
         family = self.family(problem or self.problem)
-        description = family.describe(self.content)
+        with self._discretion():
+            if draft:
+                return family.describe_again(self.content, draft)
+            description = family.describe(self.content)
         if not self._discreet or (told := family.discreet(description)) == description:
             return description
         if family.problem != self.problem:  # other options may find other faults than at the start
@@ -52,16 +58,16 @@ class Site:
     def operator(self, setup: Setup | None = None) -> Operator:
         """The operator for a run; without a setup, for the owner's problem on this shard alone."""
         if setup is None:
-            agreement = self.family(self.problem).alone(self.name, self.describe())
-            setup = Setup(self.problem, agreement, 0, self.identity)
+            setup = Setup(self.problem, self.own_agreement(), 0, self.identity)
         self.require_identity(setup.identity)
-        try:
+        with self._discretion():
             return self.family(setup.problem).operator(self.content, setup)
-        except BadCell as error:
-            if not self._discreet:
-                raise
-            log.warning("%s", error)
-            raise InputError(f"{error.discreet}; that site's log shows where") from None
+
+    def own_agreement(self) -> Json:
+        """For the owner's problem on this shard alone."""
+        family = self.family(self.problem)
+        draft = family.alone(self.name, self.describe())
+        return family.settle(draft, lambda part: {self.name: self.describe(None, part)})
 
     def require_identity(self, identity: str) -> None:
         if identity != self.identity:
@@ -80,3 +86,13 @@ class Site:
         return family_of(
             replace(asked, data=own.data.overlay(asked.data), set=asked.set or own.set)
         )
+
+    @contextmanager
+    def _discretion(self) -> Iterator[None]:
+        try:
+            yield
+        except BadCell as error:
+            if not self._discreet:
+                raise
+            log.warning("%s", error)
+            raise InputError(f"{error.discreet}; that site's log shows where") from None

@@ -35,6 +35,7 @@ class Description:
     dimension: int  # of the operator that the node serves when it is given no setup
     problem: str  # the name of the problem described
     summary: Json  # the aggregates that the family needs for an agreement
+    no_jacobian: bool = False  # the owner lets no matrix leave
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from fedvi_common.arrays import Indices, Matrix, Vector
 from fedvi_common.data import DataOptions, Shard
 from fedvi_common.errors import InputError
 from fedvi_common.operator import LinearMap, Operator
-from fedvi_common.problems.linear_model import LinearModel
+from fedvi_common.problems.linear_model import ScoreModel, by_row
 from fedvi_common.problems.rows import RowFamily
 from fedvi_common.problems.spec import Setup
 from fedvi_common.records import Json
@@ -22,44 +22,42 @@ from fedvi_common.sets import Ball, ConvexSet, Product, Simplex
 
 
 class WorstGroupOperator(Operator):
-    def __init__(self, model: LinearModel, groups: Indices, group_sizes: Vector) -> None:
+    """Nodes are weighted by their rows. `shares` turn that sum into the groups' mean losses."""
+
+    def __init__(self, model: ScoreModel, groups: Indices, shares: Vector, count: int) -> None:
         self.model = model
-        self.dimension = model.width + len(group_sizes)
-        # Nodes are weighted by their rows. These shares turn that sum into the groups' means.
-        shares = group_sizes.sum() / (model.rows * group_sizes[groups])
+        self.dimension = model.width + count
         self.membership = scipy.sparse.csr_array(
-            (shares, groups, np.arange(model.rows + 1)), shape=(model.rows, len(group_sizes))
+            (shares, groups, np.arange(model.rows + 1)), shape=(model.rows, count)
         )
         self.group_means = self.membership.T
 
     def __call__(self, z: Vector) -> Vector:
-        model, (scores, weights) = self.model, self._rows(z)
-        gradient = model.row_sum(weights * model.slopes(scores))
-        return np.concatenate((gradient, -(self.group_means @ model.values(scores))))
+        model, scores = self._at(z)
+        return np.concatenate((model.gradient(scores), -(self.group_means @ model.values(scores))))
 
     def derivative(self, z: Vector) -> LinearMap:
-        model, (scores, weights) = self.model, self._rows(z)
-        slopes, curvatures = model.slopes(scores), weights * model.curvatures(scores)
+        model, scores = self._at(z)
+        slopes, slope_changes = model.slopes(scores), model.slope_changes(scores)
 
         def times(s: Vector) -> Vector:
-            dscores, dweights = self._rows(s)
-            in_w = model.row_sum(curvatures * dscores + slopes * dweights)
-            return np.concatenate((in_w, -(self.group_means @ (slopes * dscores))))
+            shifts, dweights = model.shifts(s[: model.width]), self.membership @ s[model.width :]
+            in_w = model.row_sum(slope_changes(shifts) + slopes * dweights)
+            return np.concatenate((in_w, -(self.group_means @ by_row(slopes * shifts))))
 
         return times
 
     def jacobian(self, z: Vector) -> Matrix:
-        model, (scores, weights) = self.model, self._rows(z)
-        if weights.min() < 0:  # outside the set, where the Gram matrix has no square root
-            return super().jacobian(z)
-        in_w = model.gram(weights * model.curvatures(scores))
-        mixed = model.row_sums(self.membership * model.slopes(scores)[:, None])
-        return np.block([[in_w, mixed], [-mixed.T, np.zeros((mixed.shape[1],) * 2)]])
+        model, scores = self._at(z)
+        slopes = np.atleast_2d(model.slopes(scores))
+        mixed = np.vstack([model.row_sums(self.membership * part[:, None]) for part in slopes])
+        corner = np.zeros((mixed.shape[1],) * 2)
+        return np.block([[model.hessian(scores), mixed], [-mixed.T, corner]])
 
-    def _rows(self, z: Vector) -> tuple[Vector, Vector]:
-        """Each row's score and weight. Both are linear in z."""
-        width = self.model.width
-        return self.model.scores(z[:width]), self.membership @ z[width:]
+    def _at(self, z: Vector) -> tuple[ScoreModel, Vector]:
+        """The model with the rows' weights at z, and their scores."""
+        w, q = z[: self.model.width], z[self.model.width :]
+        return self.model.reweighted(self.membership @ q), self.model.scores(w)
 
 
 class WorstGroup(RowFamily):
@@ -79,7 +77,9 @@ class WorstGroup(RowFamily):
         model, groups = self.linear_model(content, setup)
         if groups is None:
             raise InputError("worst-group needs groups: give --group")
-        return WorstGroupOperator(model, groups, sizes)
+        return WorstGroupOperator(
+            model, groups, sizes.sum() / (model.rows * sizes[groups]), len(sizes)
+        )
 
     def domain(self, content: Shard, agreement: Json) -> ConvexSet:
         schema = self.schema(agreement)

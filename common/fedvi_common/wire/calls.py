@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import FedviError
+from fedvi_common.regression.operator import regression
+from fedvi_common.regression.tally import TALLY_LENGTH
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Call:
     inputs: tuple[str, ...]  # the request's vectors, each of length d
     axes: int  # of the reply, each of length d. A matrix is streamed in blocks of rows.
     answer: Callable[..., Vector]  # from the node's operator and the inputs
+    length: int = 0  # of a reply that has no such axis
 
     @property
     def name(self) -> str:
@@ -29,7 +32,7 @@ class Call:
         return self.axes > 1
 
     def shape(self, dimension: int) -> tuple[int, ...]:
-        return (dimension,) * self.axes
+        return (dimension,) * self.axes or (self.length,)
 
     def scalars_up(self, dimension: int) -> int:
         return math.prod(self.shape(dimension))
@@ -42,6 +45,22 @@ _TABLE = [
     Call("Operator", ("point",), 1, lambda operator, z: operator(z)),
     Call("JVP", ("point", "direction"), 1, lambda operator, z, s: operator.jvp(z, s)),
     Call("Jacobian", ("point",), 2, lambda operator, z: operator.jacobian(z)),
+    # The statistics of a regression.
+    Call("Loss", ("point",), 0, lambda operator, z: regression(operator).loss(z), length=1),
+    Call("Meat", ("point",), 2, lambda operator, z: regression(operator).meat(z)),
+    Call(
+        "MeatProduct",
+        ("point", "direction"),
+        1,
+        lambda operator, z, s: regression(operator).meat_product(z, s),
+    ),
+    Call(
+        "Validation",
+        ("point",),
+        0,
+        lambda operator, z: regression(operator).validation(z),
+        length=TALLY_LENGTH,
+    ),
 ]
 
 CALLS = {call.name: call for call in _TABLE}

@@ -70,8 +70,17 @@ def problem_from_proto(message: pb.Problem) -> Problem:
     )
 
 
-def describe_request(problem: Problem | None) -> pb.DescribeRequest:
-    return pb.DescribeRequest(problem=problem_to_proto(problem) if problem else None)
+def describe_request(problem: Problem | None, draft: Json | None = None) -> pb.DescribeRequest:
+    return pb.DescribeRequest(
+        problem=problem_to_proto(problem) if problem else None,
+        draft_json=_text(draft) if draft else "",
+    )
+
+
+def question_from_proto(message: pb.DescribeRequest) -> tuple[Problem | None, Json | None]:
+    """The problem and the draft, where the request has them."""
+    problem = problem_from_proto(message.problem) if message.HasField("problem") else None
+    return problem, _object(message.draft_json, "draft_json") or None
 
 
 def description_to_proto(description: Description) -> pb.DescribeResponse:
@@ -82,12 +91,20 @@ def description_to_proto(description: Description) -> pb.DescribeResponse:
         dimension=description.dimension,
         problem=description.problem,
         summary_json=_text(description.summary),
+        no_jacobian=description.no_jacobian,
     )
 
 
 def description_from_proto(message: pb.DescribeResponse) -> Description:
     summary = _object(message.summary_json, "summary_json")
-    return Description(message.identity, message.rows, message.dimension, message.problem, summary)
+    return Description(
+        message.identity,
+        message.rows,
+        message.dimension,
+        message.problem,
+        summary,
+        message.no_jacobian,
+    )
 
 
 def setup_to_proto(setup: Setup) -> pb.Setup:

@@ -77,9 +77,10 @@ def _check_shard(shard: str, problem: Problem) -> list[Finding]:
     if faults.bad_cells:
         return [*notes, *(Finding("data", False, fault) for fault in faults.bad_cells)]
     operator = site.operator()
-    domain = family.domain(site.content, family.alone(site.name, description))
+    agreement = site.own_agreement()
+    domain = family.domain(site.content, agreement)
     size = f"{problem.name}: {count(description.rows, 'row')}, dimension {domain.dimension:,}"
-    start = family.start(site.content, domain)
+    start = family.start(site.content, agreement, domain)
     return [Finding("data", True, size), *notes, *check_operator(operator, domain, start)]
 
 

@@ -1,4 +1,4 @@
-import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -12,19 +12,25 @@ from fedvi.report.display import (
     print_data,
     print_result,
 )
+from fedvi.report.regression import print_fit
 from fedvi.report.terminal import say
-from fedvi.runs.cluster import Cluster, open_cluster
-from fedvi.runs.plan import Plan
-from fedvi.runs.shard_files import refuse_used_folder, write_shards
+from fedvi.runs.cluster import Cluster, open_nodes
+from fedvi.runs.plan import Layout
+from fedvi.runs.shard_files import refuse_used_folder, shard_names, write_shards
 from fedvi_common.data import demo_shard, split_shard
+from fedvi_common.data.demo import demo_hospitals
 from fedvi_common.options import Option
 from fedvi_common.problems.spec import Problem
 from fedvi_common.records import strict_json
+from fedvi_common.regression.family import Regression
+from fedvi_common.regression.options import REGRESSION
+from fedvi_server.answer import answer
 from fedvi_server.solver import loop
 from fedvi_server.solver.result import Result
 from fedvi_server.solver.settings import Settings
 
 METHODS = ("adaptive", "certified", "exact-jacobian")
+FORMULA = "readmitted ~ age + sex + C(stage)"
 
 
 def demo(
@@ -32,7 +38,7 @@ def demo(
     write: Annotated[Path | None, Option("Only write the demo's shards there.", "DIR")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Solve a built-in problem with real worker processes, by three methods side by side.
+    """With real worker processes, solve a problem by three methods, and fit a regression.
 
     Examples:
         fedvi demo
@@ -51,20 +57,22 @@ def demo(
         f"Robust logistic regression on {count(data.rows, 'generated row')}, "
         f"shared by a server and {count(nodes - 1, 'worker')}.\n"
     )
-    with handling_signals(interrupt), tempfile.TemporaryDirectory(prefix="fedvi-") as folder:
-        paths = [str(path) for path in write_shards(shards, Path(folder))]
-        with open_cluster(Plan.new(paths, Problem(), {}, {})) as cluster:
-            cluster.site.name = Path(paths[0]).name  # as the workers are named
+    with handling_signals(interrupt):
+        named = [replace(s, name=name) for s, name in zip(shards, shard_names(nodes), strict=True)]
+        with open_nodes(named, Problem(), Layout()) as cluster:
             if overview := cluster.instance().overview:
                 print_data(overview, out)
             results = [_solve(cluster, Settings.parse({"method": method})) for method in METHODS]
+        fitted = _fit()
     for result in results:
         print_result(result, out)
         out.print()
     print_comparison(results, out)
+    out.print("\nAn ordinary logistic regression on generated patients of three hospitals.\n")
+    print_fit(fitted, out)
     if as_json:
         print(strict_json({result.method: result.to_dict() for result in results}))
-    raise SystemExit(0 if all(result.status == "converged" for result in results) else 1)
+    raise SystemExit(0 if all(result.status == "converged" for result in (*results, fitted)) else 1)
 
 
 def _solve(cluster: Cluster, settings: Settings) -> Result:
@@ -72,3 +80,10 @@ def _solve(cluster: Cluster, settings: Settings) -> Result:
         return loop.solve(
             cluster.instance(), settings, watch=lambda now: show(now.rounds, now.relative_gap)
         )
+
+
+def _fit() -> Result:
+    with open_nodes(
+        demo_hospitals(), Problem(REGRESSION, {"formula": FORMULA}), Layout()
+    ) as cluster:
+        return answer(cluster.instance(), Settings.parse(Regression.settings))[0]

@@ -1,25 +1,32 @@
-import codecs
-import json
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
 from fedvi.cli.options.command import Argument
 from fedvi.cli.options.common import AsJson
-from fedvi.models.loading import load_model
-from fedvi.models.prediction import Prediction
+from fedvi.models.loading import load_model, predicted
+from fedvi.report.sheets import encoded
 from fedvi.report.terminal import note, say
-from fedvi_common.data import DataOptions, read_shard
-from fedvi_common.data.options import Decimal, Encoding, Header
+from fedvi_common.data import DataOptions
+from fedvi_common.data.options import Decimal, Encoding, Header, Sheet
 from fedvi_common.errors import InputError
 from fedvi_common.files.atomic import write_files
 from fedvi_common.options import Option
-from fedvi_common.records import Json
+from fedvi_common.records import Json, strict_json
+
+_MEASURES = {
+    "accuracy": "accuracy",
+    "auc": "AUC",
+    "r_squared": "R squared",
+    "concordance": "concordance",
+    "loss": "loss",
+}
 
 
 def predict(
-    run: Annotated[Path, Argument("A folder saved by `fedvi solve --out`.", "RUN")],
+    run: Annotated[Path, Argument("A folder that `fit` or `solve` saved with --out.", "RUN")],
     data: Annotated[tuple[str, ...], Argument("Rows to score, with or without labels.", "DATA")],
     out: Annotated[
         Path | None, Option("A new CSV file for the predictions; else stdout.", "FILE")
@@ -28,48 +35,40 @@ def predict(
     header: Header = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
-    """Write each row's predicted label as CSV and, where rows have labels, score the model.
+    """Write each row's prediction as CSV and, where rows have labels, score the model.
 
     With `--json`, stdout has only the scores, and predictions are written only to `--out`.
 
     Examples:
         fedvi predict run new.csv --out predictions.csv
     """
-    model = load_model(run)
-    if header is None and model.schema.table and model.schema.table.header:
-        header = True  # columns go by their names, so nothing else could work
-    options = DataOptions(header=header, decimal=decimal, encoding=encoding)
-    prediction = Prediction(
-        model,
-        [read_shard(Path(path), options, expect_table=bool(model.schema.table)) for path in data],
-    )
+    options = DataOptions(header=header, decimal=decimal, encoding=encoding, sheet=sheet)
+    prediction = predicted(load_model(run), list(data), options)
     report = prediction.report()
     if out is not None:
-        _save(prediction, out)
+        _save(prediction.csv(), out)
     elif not as_json:
         sys.stdout.writelines(prediction.csv())
     for warning in report["warnings"]:
         note(f"warning: {warning}")
     if as_json:
-        print(json.dumps(report, indent=2))
+        print(strict_json(report))
     else:
         for line in _summary(report, out):
             (note if out is None else say)(line)
 
 
-def _save(prediction: Prediction, path: Path) -> None:
+def _save(lines: Iterable[str], path: Path) -> None:
     if os.path.lexists(path):
         raise InputError(f"{path} already exists; remove it, or choose another --out")
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    texts = [*prediction.model.schema.class_names, *(shard.name for shard in prediction.shards)]
-    encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
-    write_files({path: codecs.iterencode(prediction.csv(), encoding, "replace")})
+    write_files({path: encoded(list(lines))})
 
 
 def _summary(report: Json, out: Path | None) -> list[str]:
     lines = {"rows": f"{report['rows']}, {report['labelled']} with a label"}
-    for name, title in ("accuracy", "accuracy"), ("auc", "AUC"), ("loss", "loss"):
+    for name, title in _MEASURES.items():
         if report[name] is not None:
             lines[title] = f"{report[name]:.4f}"
     if worst := report["worst_perturbation"]:
@@ -83,9 +82,13 @@ def _summary(report: Json, out: Path | None) -> list[str]:
         lines["predictions"] = str(out)
     text = [f"{title:20}{value}" for title, value in lines.items()]
     if len(report["groups"]) > 1:
-        text += ["", f"{'rows':>7}  accuracy    loss  group"]
-        text += [
-            "{rows:7}  {accuracy:8.4f}  {loss:6.4f}  {name}".format(**group)
-            for group in report["groups"]
-        ]
+        shown = [name for name in _MEASURES if name != "auc" and report[name] is not None]
+        text += ["", "  ".join([f"{'rows':>7}", *(f"{_MEASURES[n]:>6}" for n in shown), "group"])]
+        for group in report["groups"]:
+            figures = (_figure(group[name], max(len(_MEASURES[name]), 6)) for name in shown)
+            text.append("  ".join([f"{group['rows']:7}", *figures, group["name"]]))
     return text
+
+
+def _figure(value: float | None, width: int) -> str:
+    return " " * width if value is None else f"{value:{width}.4f}"

@@ -1,41 +1,16 @@
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
-from pathlib import Path
-from typing import Annotated
-
-from fedvi.cli.interrupt import handling_signals, interrupt, polite_interrupts
-from fedvi.cli.options.command import Argument
-from fedvi.cli.options.common import AsJson, Insecure, MessageLogPath, Out, Tls
+from fedvi.cli.options.common import AsJson, Insecure, MessageLogPath, Out, Resume, Tls
 from fedvi.cli.options.problem import RequestedProblem
-from fedvi.cli.options.solver import GivenLayout, GivenSettings
-from fedvi.cli.outcome import deliver
-from fedvi.report.display import console, live_progress, print_data
-from fedvi.report.terminal import note
-from fedvi.runs.cluster import open_cluster
-from fedvi.runs.folder import RunFolder, new_run, resume_command, saved_run
-from fedvi.runs.plan import Plan
-from fedvi_common.errors import InputError, NodeError
-from fedvi_common.files.atomic import WriteError
-from fedvi_common.options import Option
-from fedvi_common.problems.catalogue import family_of
-from fedvi_common.records import Json
-from fedvi_common.wire.counting import MessageLog
-from fedvi_server.solver import loop
-from fedvi_server.solver.checkpoint import Checkpoint
-from fedvi_server.solver.result import Progress, Result
+from fedvi.cli.options.solver import GivenLayout, GivenSettings, Shards
+from fedvi.cli.running import Asked, run_here
 
 
 def solve(
     problem: RequestedProblem,
     settings: GivenSettings,
     layout: GivenLayout,
-    shards: Annotated[
-        tuple[str, ...],
-        Argument("One file to split, or one for each node; the first is the server's.", "SHARD"),
-    ] = (),
+    shards: Shards = (),
     out: Out = None,
-    resume: Annotated[bool, Option("Continue the run in --out, with its saved options.")] = False,
+    resume: Resume = False,
     as_json: AsJson = False,
     tls: Tls = None,
     insecure: Insecure = False,
@@ -49,85 +24,5 @@ def solve(
         fedvi solve mine.csv --worker clinic.example.org:7070 --tls kit
         fedvi solve --out run --resume --tol 1e-9
     """
-    asked = list(shards), problem, settings, layout, tls, insecure
-    with handling_signals(interrupt), ExitStack() as stack:
-        if not resume:
-            plan = Plan.new(*asked)
-            folder = stack.enter_context(new_run(out)) if out else None
-        elif out:
-            folder = stack.enter_context(saved_run(out))
-            plan = folder.options(Plan.from_json).resumed(*asked)
-        else:
-            raise InputError("--resume needs --out, the folder of the run to continue")
-        log = stack.enter_context(MessageLog(message_log)) if message_log else None
-        result, model = _run(plan, folder, log)
-        hint = _how_to_continue(folder) if result.status == "cancelled" else ""
-        deliver(result, model, folder, as_json, hint)
-
-
-def _run(
-    plan: Plan, folder: RunFolder | None, log: MessageLog | None
-) -> tuple[Result, Json | None]:
-    saved = folder.checkpoint() if folder else None
-    saver = _Saver(folder, plan, started=saved is not None) if folder else None
-    with (
-        _saying_how_to_continue(folder),
-        chdir(plan.directory if Path(plan.directory).is_dir() else "."),
-        redirect_stdout(sys.stderr),  # a user's operator may print
-        live_progress(plan.settings.method, plan.settings.tol) as show,
-        open_cluster(plan) as cluster,
-    ):
-        instance = cluster.instance(log)
-        if instance.overview:
-            print_data(instance.overview, console(stderr=True))
-        with polite_interrupts() as asked_to_stop:
-
-            def watch(progress: Progress) -> bool:
-                show(progress.rounds, progress.relative_gap)
-                return asked_to_stop()
-
-            result = loop.solve(instance, plan.settings, watch=watch, save=saver, resume=saved)
-    return result.reviewed(instance), family_of(plan.problem).model(
-        instance.agreement, result.solution
-    )
-
-
-class _Saver:
-    """Saves checkpoints. A full disk gets one warning, and does not end the run."""
-
-    def __init__(self, folder: RunFolder, plan: Plan, started: bool) -> None:
-        self._folder = folder
-        self._warned = False
-        # New options for a started run wait until the loop has accepted the nodes.
-        self._unsaved_options = plan.to_json() if started else None
-        if not started:
-            folder.save_options(plan.to_json())
-
-    def __call__(self, checkpoint: Checkpoint) -> None:
-        try:
-            if self._unsaved_options:
-                self._folder.save_options(self._unsaved_options)
-                self._unsaved_options = None
-            self._folder.save_checkpoint(checkpoint)
-        except WriteError as error:
-            if not self._warned:
-                note(f"fedvi: warning: {error}; the run goes on")
-            self._warned = True
-
-
-def _how_to_continue(folder: RunFolder | None) -> str:
-    return f"continue it with {resume_command(folder.path)}" if folder else ""
-
-
-@contextmanager
-def _saying_how_to_continue(folder: RunFolder | None) -> Iterator[None]:
-    if folder:
-        advice = f"The run is saved; {_how_to_continue(folder)}."
-    else:
-        advice = "With --out DIR, a run is saved and can be continued."
-    try:
-        yield
-    except NodeError as error:
-        raise NodeError(f"{str(error).rstrip('.')}. {advice}") from None
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"cancelled. {advice}") from None
+    asked = Asked(list(shards), problem, settings, layout, tls, insecure)
+    run_here(asked, out, resume, as_json, message_log)

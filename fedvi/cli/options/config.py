@@ -24,9 +24,9 @@ def read_config(given: Given, options: Mapping[str, Declared]) -> Given:
         if name in options and name != CONFIG:
             values[options[name].name] = _as_typed(name, value, options[name].kind is tuple)
         else:
-            _check_belongs_to_solve(name, options)
+            _check_belongs_to_a_run(name, options)
     params = [*values.get("param", ()), *given.get("param", ())]
-    return values | given | {"param": params}
+    return values | given | ({"param": params} if "param" in options else {})
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -50,9 +50,9 @@ def _decoded(data: bytes) -> str:
     return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
 
 
-def _check_belongs_to_solve(name: str, own: Collection[str]) -> None:
-    """One file can serve a whole federation, so other commands pass over the options of `solve`."""
-    known = {*own, *load_command("solve").options} - {CONFIG}
+def _check_belongs_to_a_run(name: str, own: Collection[str]) -> None:
+    """One file can serve a whole federation, so other commands pass over the options of a run."""
+    known = {*own, *load_command("solve").options, *load_command("fit").options} - {CONFIG}
     if name not in known:
         hint = "".join(f"; did you mean '{near}'?" for near in get_close_matches(name, known, 1))
         raise InputError(f"there is no option {name!r}{hint}")

@@ -11,6 +11,7 @@ from fedvi_common.options import Given, Option, Options
 from fedvi_common.problems.catalogue import FAMILIES
 from fedvi_common.problems.spec import DEFAULT_PROBLEM, Problem
 from fedvi_common.records import Json, json_object
+from fedvi_common.regression.options import REGRESSION
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,11 @@ _SECTIONS = {
     "Problem": [*ProblemOptions.declared().values()],
     "Data": [*DataOptions.declared().values()],
 }
-_NOTES = {"Problems, with their parameters": [(name, _parameters(name)) for name in FAMILIES]}
+_NOTES = {
+    "Problems, with their parameters": [
+        (name, _parameters(name)) for name in FAMILIES if name != REGRESSION
+    ]
+}
 
 OwnProblem = Annotated[Problem, Group(_SECTIONS, _own, _NOTES)]
 # With no --problem the name is empty, which leaves the choice to a server or a saved run.

@@ -2,13 +2,17 @@
 
 from typing import Annotated
 
-from fedvi.cli.options.command import Group
+from fedvi.cli.options.command import Argument, Group
 from fedvi.runs.plan import Layout
 from fedvi_common.options import Given
 from fedvi_server.solver.settings import Settings
 
 _LAYOUT = Layout.declared()
 
+Shards = Annotated[
+    tuple[str, ...],
+    Argument("One file to split, or one for each node; the first is the server's.", "SHARD"),
+]
 GivenSettings = Annotated[Given, Group({"Solver": Settings.declared().values()})]
 GivenLayout = Annotated[Given, Group({"Nodes": _LAYOUT.values()})]
 GivenWorkers = Annotated[Given, Group({"Nodes": [_LAYOUT["worker"], _LAYOUT["wait"]]})]

@@ -11,11 +11,12 @@ import numpy as np
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError
 from fedvi_common.operator import Operator
+from fedvi_common.problems.catalogue import family_of
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Description, Problem, Setup
 from fedvi_common.records import Json
 from fedvi_common.sets import ConvexSet
-from fedvi_server.federation.local import LocalNode, LocalPeer
+from fedvi_server.federation.local import EmptyNode, LocalNode, LocalPeer
 from fedvi_server.federation.nodes import Node, Peer
 
 T = TypeVar("T")
@@ -34,48 +35,71 @@ class Instance:
     identities: list[str] = field(default_factory=list)
     overview: Json | None = None  # of the rows that were read
     review: Callable[[Vector], list[str]] = lambda solution: []  # warns of the data and the model
+    no_jacobian: Sequence[str] = ()  # the nodes whose owners let no matrix leave
+    is_monotone: bool = False  # by construction, so that evidence against it is rounding
+    problem: Problem | None = None  # as it is run, if it is one of a family
 
 
 def assemble(
-    site: Site,
+    site: Site | None,
     peers: Sequence[Peer],
     problem: Problem,
     *,
     whole: Mapping[str, Description] | None = None,
 ) -> Instance:
-    """`whole` describes the one file that the nodes are pieces of, which may be equal by chance."""
-    family = site.family(problem)
-    everyone = [LocalPeer(site), *peers]
-    names = [peer.name for peer in everyone]
-    descriptions = all_at_once([partial(peer.describe, family.problem) for peer in everyone])
-    refuse_repeats(names, names if whole else [d.identity for d in descriptions])
-    if len(set(names)) < len(names):
-        names = [f"{name} (node {i + 1})" for i, name in enumerate(names)]
+    """`site` is the server's, which a problem on rows can do without.
 
-    described = dict(zip(names, descriptions, strict=True))
-    agreement = family.agree(described)
+    `whole` describes the one file that the nodes are pieces of, which may be equal by chance.
+    """
+    family = site.family(problem) if site else family_of(problem)
+    content, everyone = (site.content, [LocalPeer(site), *peers]) if site else (None, [*peers])
+    described = describe_all(everyone, family.problem)
+    identities = [description.identity for description in described.values()]
+    refuse_repeats([peer.name for peer in everyone], list(described) if whole else identities)
+
+    agreement = family.settle(
+        family.agree(described), partial(describe_all, everyone, family.problem)
+    )
     overview = family.overview(described, agreement)
     warnings = family.data_warnings(whole or described, agreement)
 
     def review(solution: Vector) -> list[str]:
-        return warnings + family.model_warnings(site.content, agreement, overview or {}, solution)
+        return warnings + family.model_warnings(content, agreement, overview or {}, solution)
 
-    domain = family.domain(site.content, agreement)
-    setups = [Setup(family.problem, agreement, i, d.identity) for i, d in enumerate(descriptions)]
-    own = site.operator(setups[0])
-    others = [peer.bind(setup) for peer, setup in zip(peers, setups[1:], strict=True)]
-    rows = np.array([description.rows for description in descriptions], dtype=np.float64)
+    domain = family.domain(content, agreement)
+    nodes: list[Node] = [
+        peer.bind(Setup(family.problem, agreement, position, identity))
+        for position, (peer, identity) in enumerate(zip(everyone, identities, strict=True))
+    ]
+    rows = np.array([description.rows for description in described.values()], dtype=np.float64)
+    if not site:
+        nodes, rows = [EmptyNode(domain.dimension), *nodes], np.append(0.0, rows)
+        identities = ["", *identities]
+    assert isinstance(nodes[0], LocalNode | EmptyNode)
     return Instance(
-        nodes=[LocalNode(site.name, own), *others],
-        own=own,
+        nodes=nodes,
+        own=nodes[0].operator,
         weights=rows / rows.sum(),
         domain=domain,
-        start=family.start(site.content, domain),
+        start=family.start(content, agreement, domain),
         agreement=agreement,
-        identities=[description.identity for description in descriptions],
+        identities=identities,
         overview=overview,
         review=review,
+        no_jacobian=[name for name, description in described.items() if description.no_jacobian],
+        problem=family.problem,
     )
+
+
+def describe_all(
+    peers: Sequence[Peer], problem: Problem, draft: Json | None = None
+) -> dict[str, Description]:
+    """By name, in node order."""
+    names = [peer.name for peer in peers]
+    if len(set(names)) < len(names):
+        names = [f"{name} (node {i + 1})" for i, name in enumerate(names)]
+    descriptions = all_at_once([partial(peer.describe, problem, draft) for peer in peers])
+    return dict(zip(names, descriptions, strict=True))
 
 
 def all_at_once(calls: Sequence[Callable[[], T]]) -> list[T]:

@@ -8,7 +8,8 @@ from fedvi_common.wire.calls import CALLS, Call
 Account = Literal["method", "setup", "monitor"]
 
 # Clients of the first release know these calls, and refuse counts that name another.
-_ALWAYS_LISTED = ("operator", "jvp", "jacobian", "rounds", "scalars")
+RELEASED_CALLS = ("operator", "jvp", "jacobian")
+_ALWAYS_LISTED = (*RELEASED_CALLS, "rounds", "scalars")
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,16 @@
 
 from collections.abc import Callable
 
+import numpy as np
+from scipy.sparse import csr_array
+
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import NodeError
 from fedvi_common.operator import Operator
+from fedvi_common.problems.affine import AffineOperator
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.records import Json
 from fedvi_common.wire.calls import call_named
 
 
@@ -31,6 +36,21 @@ class LocalNode:
         return None
 
 
+class EmptyNode:
+    """The server's, if it has no shard. It has no weight either."""
+
+    name = "the server"
+
+    def __init__(self, dimension: int) -> None:
+        self.operator = AffineOperator(csr_array((dimension, dimension)), np.zeros(dimension))
+
+    def ask(self, call: str, *vectors: Vector) -> Callable[[], Vector]:
+        return lambda: np.zeros(call_named(call).shape(self.operator.dimension))
+
+    def traffic(self) -> None:
+        return None
+
+
 class LocalPeer:
     overdue = False
 
@@ -38,8 +58,8 @@ class LocalPeer:
         self.name = site.name
         self.site = site
 
-    def describe(self, problem: Problem) -> Description:
-        return self.site.describe(problem)
+    def describe(self, problem: Problem, draft: Json | None = None) -> Description:
+        return self.site.describe(problem, draft)
 
     def bind(self, setup: Setup) -> LocalNode:
         return LocalNode(self.name, self.site.operator(setup))

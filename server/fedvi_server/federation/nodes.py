@@ -7,6 +7,7 @@ from typing import Protocol
 
 from fedvi_common.arrays import Vector
 from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.records import Json
 from fedvi_server.federation.ledger import Traffic
 
 
@@ -31,7 +32,7 @@ class Peer(Protocol):
     def overdue(self) -> bool:
         """Whether a call is keeping the run waiting just now. Any thread may ask."""
 
-    def describe(self, problem: Problem) -> Description: ...
+    def describe(self, problem: Problem, draft: Json | None = None) -> Description: ...
 
     def bind(self, setup: Setup) -> Node: ...
 

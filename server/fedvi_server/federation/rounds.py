@@ -1,7 +1,11 @@
 """The only way for a method to reach the other nodes. Every round is booked here."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from fedvi_common.arrays import Matrix, Vector, max_norm, norm
 from fedvi_common.errors import NodeError, NotFinite
@@ -37,15 +41,31 @@ class Sample:
     value: Vector
     parts: list[Vector]
     size: float  # of the terms that were summed, which sets the rounding error of `value`
+    others: Mapping[str, Vector] = field(default_factory=dict)  # the round's other sums, by call
+
+    @property
+    def jacobian(self) -> Matrix | None:
+        return self.others.get("jacobian")
 
 
 class Federation:
-    def __init__(self, instance: Instance, max_rounds: int, before: Ledger | None = None) -> None:
+    """`companions` are the calls that travel with each Jacobian of `operator`."""
+
+    def __init__(
+        self,
+        instance: Instance,
+        max_rounds: int,
+        before: Ledger | None = None,
+        companions: Sequence[str] = (),
+    ) -> None:
         self.own = instance.own
         self.weights = instance.weights
         self.dimension = instance.domain.dimension
+        self.no_jacobian = instance.no_jacobian
+        self.latest: Sample | None = None
         self._nodes = instance.nodes
         self._max_rounds = max_rounds
+        self._companions = companions
         self._booked = before or Ledger()
         self._asked = Counts()  # since the last `commit`
         self._committed = self._booked
@@ -53,18 +73,25 @@ class Federation:
         self._last_not_finite: tuple[int, NotFinite] | None = None  # with its round
 
     def operator(
-        self, z: Vector, account: Account = "method", meanwhile: Callable[[], None] | None = None
+        self,
+        z: Vector,
+        account: Account = "method",
+        meanwhile: Callable[[], None] | None = None,
+        *,
+        jacobian: bool = False,
     ) -> Sample:
         """`meanwhile` is work for the server to do while the replies travel."""
-        replies = self._replies("operator", account, z)
-        parts = [next(replies)]  # the server's own
-        if meanwhile:
-            meanwhile()
-        parts += replies
+        names = ("operator", "jacobian", *self._companions) if jacobian else ("operator",)
+        sums: dict[str, Vector] = {}
+        parts = []
+        for node, name, reply in self._replies(names, account, z, meanwhile=meanwhile):
+            self._add(sums, node, name, reply)
+            if name == "operator":
+                parts.append(reply)
         size = float(self.weights @ [norm(part) for part in parts])
-        sample = Sample(z, self._sum(iter(parts)), parts, size)
-        self._samples.append(sample)
-        return sample
+        self.latest = Sample(z, sums.pop("operator"), parts, size, sums)
+        self._samples.append(self.latest)
+        return self.latest
 
     def monitor(self, z: Vector) -> Sample:
         """A round for the stopping test, which `take_samples` leaves out."""
@@ -79,7 +106,33 @@ class Federation:
 
     def ask(self, name: str, *vectors: Vector, account: Account = "method") -> Vector:
         """One round of any call in the table: the weighted sum of the nodes' replies."""
-        return self._sum(self._replies(name, account, *vectors))
+        return self.ask_together([name], *vectors, account=account)[name]
+
+    def ask_together(
+        self, names: Sequence[str], *vectors: Vector, account: Account = "method"
+    ) -> dict[str, Vector]:
+        """One round of several calls that have the same inputs."""
+        sums: dict[str, Vector] = {}
+        for reply in self._replies(names, account, *vectors):
+            self._add(sums, *reply)
+        return sums
+
+    def ask_each(self, name: str, *vectors: Vector, account: Account) -> list[Vector]:
+        """One round, with every node's own reply."""
+        return [reply for _, _, reply in self._replies([name], account, *vectors)]
+
+    @contextmanager
+    def without(self, node: int) -> Iterator[None]:
+        """The node still answers every round, but its replies have no weight."""
+        weights, others = (
+            self.weights,
+            np.where(np.arange(len(self.weights)) == node, 0, self.weights),
+        )
+        self.weights, self.latest = others / others.sum(), None
+        try:
+            yield
+        finally:
+            self.weights, self.latest = weights, None
 
     def recent_not_finite(self) -> NotFinite | None:
         """The failure of one of the last few rounds, if there was one."""
@@ -121,34 +174,44 @@ class Federation:
         self._booked = replace(self._committed, abandoned=abandoned)
         self.commit()
 
-    def _sum(self, replies: Iterator[Vector]) -> Vector:
-        # In node order, so that every transport gives the same bits.
-        total = self.weights[0] * next(replies)
-        for i, reply in enumerate(replies, 1):
-            total += self.weights[i] * reply
-        return total
+    def _add(self, sums: dict[str, Vector], node: int, name: str, reply: Vector) -> None:
+        if name in sums:
+            sums[name] += self.weights[node] * reply
+        else:
+            sums[name] = self.weights[node] * reply
 
-    def _replies(self, name: str, account: Account, *vectors: Vector) -> Iterator[Vector]:
+    def _replies(
+        self,
+        names: Sequence[str],
+        account: Account,
+        *vectors: Vector,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> Iterator[tuple[int, str, Vector]]:
         """Ask every node at once. The round is booked only when all have answered.
 
+        Replies come in node order, so that every transport gives sums with the same bits.
         Raises NotFinite, with the round booked, if some node has no finite reply.
         """
         if self._booked.total.rounds >= self._max_rounds:
             raise RoundLimit
         if not all(max_norm(vector) < _LARGEST for vector in vectors):
             raise Stalled("the iterates diverged: the problem may have no solution")
-        call, d = call_named(name), self.dimension
-        cost = Counts(rounds=1, scalars=len(self._nodes) * call.scalars_up(d), **{name: 1})
+        calls, d = [call_named(name) for name in names], self.dimension
+        scalars = len(self._nodes) * sum(call.scalars_up(d) for call in calls)
+        cost = Counts(rounds=1, scalars=scalars, **dict.fromkeys(names, 1))
         self._asked += cost
-        waiting = [node.ask(name, *vectors) for node in self._nodes]
+        waiting = deque(node.ask(name, *vectors) for node in self._nodes for name in names)
         not_finite: NotFinite | None = None
-        for node in self._nodes:
-            try:
-                reply = _checked(waiting.pop(0)(), call.shape(d), node.name, name)
-            except NotFinite as error:
-                not_finite = not_finite or error  # the other replies still cross the wire
-            else:
-                yield reply
+        for position, node in enumerate(self._nodes):
+            for call in calls:
+                try:
+                    reply = _checked(waiting.popleft()(), call.shape(d), node.name, call.name)
+                except NotFinite as error:
+                    not_finite = not_finite or error  # the other replies still cross the wire
+                else:
+                    yield position, call.name, reply
+            if meanwhile and position == 0:  # the server's own
+                meanwhile()
         self._booked = replace(self._booked, **{account: getattr(self._booked, account) + cost})
         if not_finite:
             self._booked = replace(self._booked, not_finite=self._booked.not_finite + cost)

@@ -21,6 +21,10 @@ class WrongState(Refusal):
     code = StatusCode.FAILED_PRECONDITION
 
 
+class Unanswered(Refusal):
+    code = StatusCode.ABORTED
+
+
 class Full(Refusal):
     """No room in the queue, among the watchers or on the disk."""
 

@@ -11,6 +11,7 @@ from fedvi_common.problems.site import Site
 from fedvi_common.records import Json, strict_json
 from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
 from fedvi_common.wire.stubs.server_pb2 import Job, JobProgress, JobSpec, ResultPart
+from fedvi_server.answer import answer
 from fedvi_server.federation.instance import assemble
 from fedvi_server.federation.nodes import Member, Peer
 from fedvi_server.jobs.errors import Locked, Refusal
@@ -19,7 +20,6 @@ from fedvi_server.jobs.results import pack
 from fedvi_server.jobs.roster import original_peers
 from fedvi_server.jobs.spec import digest
 from fedvi_server.jobs.store import Store
-from fedvi_server.solver import loop
 from fedvi_server.solver.checkpoint import Checkpoint
 from fedvi_server.solver.result import Progress, Result
 from fedvi_server.solver.settings import Settings
@@ -131,10 +131,10 @@ class Executor:
             except Locked as error:  # a lock passes, and the last checkpoint stands meanwhile
                 log.warning("skipped a checkpoint: %s", error, extra={"job": run.job.id})
 
-        result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
+        result, model = answer(instance, settings, watch=watch, save=save, resume=resume)
         report(_figures(result))
-        model = self.site.family(problem).model(instance.agreement, result.solution)
-        return replace(result, warnings=warnings + result.warnings).reviewed(instance), model
+        fit = result.fit and result.fit | {"job": run.job.id}
+        return replace(result, warnings=warnings + result.warnings, fit=fit), model
 
 
 def _restored(

@@ -6,15 +6,20 @@ from contextlib import contextmanager
 
 import grpc
 
-from fedvi_common.errors import InputError
+from fedvi_common.errors import Cancelled, InputError, NodeError
 from fedvi_common.problems.site import Site
+from fedvi_common.records import strict_json
 from fedvi_common.wire.gate import abort
+from fedvi_common.wire.messages import problem_from_proto
 from fedvi_common.wire.stubs import server_pb2 as pb
 from fedvi_common.wire.stubs.server_pb2_grpc import ServerServicer
+from fedvi_common.wire.stubs.worker_pb2 import Problem
 from fedvi_common.wire.tls.roles import Holder
+from fedvi_server.federation.columns import columns_of
 from fedvi_server.federation.instance import all_at_once
+from fedvi_server.federation.local import LocalPeer
 from fedvi_server.federation.nodes import Member
-from fedvi_server.jobs.errors import Full, NoSuchJob, Refusal
+from fedvi_server.jobs.errors import Full, NoSuchJob, Refusal, Unanswered
 from fedvi_server.jobs.results import PART_BYTES, parts
 from fedvi_server.jobs.runner import ACTIVE, Runner
 
@@ -26,6 +31,7 @@ MAX_WATCHERS = 32
 MAX_CALLS = 2 * MAX_WATCHERS
 DEFAULT_PAGE, MAX_PAGE = 50, 200
 SECONDS_BETWEEN_UPDATES = 0.1
+COLUMNS_SECONDS = 30  # the wait for the workers' columns, well within a client's own deadline
 
 Context = grpc.ServicerContext
 
@@ -42,7 +48,7 @@ def refusal(holder: Holder) -> str | None:
 class JobService(ServerServicer):
     def __init__(self, runner: Runner, site: Site, workers: Sequence[Member]) -> None:
         self._runner = runner
-        self._workers = workers
+        self._site, self._workers = site, workers
         self._watchers = threading.Semaphore(MAX_WATCHERS)
         self._own_status = pb.NodeStatus(
             address="server", serving=True, identity=site.identity, rows=site.describe().rows
@@ -99,6 +105,25 @@ class JobService(ServerServicer):
         workers = all_at_once([worker.health for worker in self._workers])
         statuses = [pb.NodeStatus(**vars(health)) for health in workers]
         return pb.ListNodesResponse(nodes=[self._own_status, *statuses])
+
+    def ListColumns(
+        self, request: pb.ListColumnsRequest, context: Context
+    ) -> pb.ListColumnsResponse:
+        give_up = threading.Event()
+        context.add_callback(give_up.set)
+        timer = threading.Timer(COLUMNS_SECONDS, give_up.set)
+        timer.daemon = True
+        timer.start()
+        with _statuses(context):
+            try:
+                data = problem_from_proto(Problem(data_json=request.data_json)).data
+                peers = [LocalPeer(self._site), *(w.peer(give_up) for w in self._workers)]
+                found = columns_of(peers, self._site.problem.data.overlay(data))
+            except (NodeError, Cancelled) as error:
+                raise Unanswered(f"{error}; `fedvi nodes` shows each worker's health") from None
+            finally:
+                timer.cancel()
+        return pb.ListColumnsResponse(columns_json=strict_json(found))
 
     def _checked_token(self, token: str) -> str:
         try:

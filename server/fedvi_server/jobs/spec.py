@@ -15,6 +15,8 @@ def complete(asked: JobSpec, site: Site, defaults: Settings) -> JobSpec:
     if problem.name in ("", own.name):
         problem = replace(problem, name=own.name, params=own.params | problem.params)
     site.describe(problem)
+    if own_settings := site.family(problem).settings:  # the server's are meant for other problems
+        defaults = Settings(max_rounds=defaults.max_rounds, **own_settings)
     settings = Settings.parse({**vars(defaults), **asked.settings})
     chosen = {name: value for name, value in vars(settings).items() if value is not None}
     return JobSpec(

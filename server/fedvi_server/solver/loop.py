@@ -1,12 +1,13 @@
 """The one solve loop. It owns stopping, limits, progress and checkpoints, for every method."""
 
-import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from fedvi_common.errors import FedviError, InputError, NotFinite, ShardMismatch
 from fedvi_common.machine import require_memory
@@ -20,6 +21,7 @@ from fedvi_server.solver.methods import METHODS
 from fedvi_server.solver.record import Record
 from fedvi_server.solver.result import Measure, Progress, Result, Status
 from fedvi_server.solver.settings import Settings
+from fedvi_server.solver.stopping.distance import ByDistance, Distance
 from fedvi_server.solver.stopping.rule import Stopping
 
 Watch = Callable[[Progress], bool | None]
@@ -43,8 +45,14 @@ def solve(
     watch: Watch | None = None,
     save: Save | None = None,
     resume: Checkpoint | None = None,
+    federation: Federation | None = None,
+    distance: Distance | None = None,
 ) -> Result:
-    """Run until it has converged, or until `watch` returns True."""
+    """Run until it has converged, or until `watch` returns True.
+
+    A caller that asks the nodes before or after the loop gives its `federation`, so that all rounds
+    are in one ledger. If its latest sample is at the start, that round is not repeated.
+    """
     d, nodes = instance.domain.dimension, len(instance.nodes)
     require_memory(
         8 * d * (_VECTORS + _VECTORS_PER_NODE * nodes),
@@ -52,7 +60,7 @@ def solve(
         "give it more, or use fewer nodes or features (a LIBSVM file has as many as its top index)",
     )
     with one_blas_thread():
-        run = _Run(instance, settings, resume)
+        run = _Run(instance, settings, resume, federation, distance)
         try:
             status, reason = _until_done(run, watch, save)
         except (FedviError, KeyboardInterrupt):
@@ -88,18 +96,26 @@ def _until_done(run: "_Run", watch: Watch | None, save: Save | None) -> tuple[St
 class _Run:
     """`state` and `record` change together, and only when an iteration is complete."""
 
-    def __init__(self, instance: Instance, settings: Settings, resume: Checkpoint | None) -> None:
+    def __init__(
+        self,
+        instance: Instance,
+        settings: Settings,
+        resume: Checkpoint | None,
+        federation: Federation | None,
+        distance: Distance | None,
+    ) -> None:
         self.instance, self.settings, self.domain = instance, settings, instance.domain
         self.warnings: list[str] = []
         if resume:
-            self._check_same_run(resume)
+            check_same_run(resume, instance, settings)
             if len(resume.record["start"]) != self.domain.dimension:
                 resume, self.warnings = None, [_READ_DIFFERENTLY]
         spent = resume.ledger if resume else None
-        self.federation = Federation(instance, settings.max_rounds, spent)
+        self.federation = federation or Federation(instance, settings.max_rounds, spent)
         self.merit = Merit(self.domain, resume.record["start"] if resume else instance.start)
         self.method = METHODS[settings.method](self.federation, self.merit, settings)
-        self.stopping = Stopping(self.federation, self.merit, settings)
+        parts = self.federation, self.merit, settings
+        self.stopping = ByDistance(*parts, distance) if distance else Stopping(*parts)
         self.began = time.monotonic() - (resume.seconds if resume else 0.0)
         self.state: Any
         if resume:
@@ -114,8 +130,10 @@ class _Run:
             self.federation.commit()
 
     def _first_sample(self) -> Sample:
+        start, first = self.instance.start, self.federation.latest
         try:
-            first = self.federation.operator(self.instance.start)
+            if first is None or not np.array_equal(first.point, start):
+                first = self.federation.operator(start, jacobian=self.method.starts_with_jacobian)
         except NotFinite as error:
             raise NotFinite(
                 f"{error}. This is at the start: give a `start` where F is finite, or a set "
@@ -189,8 +207,7 @@ class _Run:
         record, ledger = self.record, self.federation.ledger()
         measure: Measure = "gap" if self.domain.bounded else "residual"
         reached = f"the {measure} is {record.gap:.3g}, {record.relative_gap:.3g} of its first value"
-        error = record.error if record.error is not None and math.isfinite(record.error) else None
-        if error is not None:
+        if (error := self.stopping.relative_error(record)) is not None:
             reached += f"; the relative error is estimated at {error:.1g}"
         if self.stopping.converged(record):
             status, reason = "converged", ""
@@ -205,7 +222,7 @@ class _Run:
                 f"the variables alike, start nearer, or give abs-tol to go by the {measure} alone"
             )
         warnings = self.warnings + self.method.warnings()
-        if record.curvature < 0:
+        if record.curvature < 0 and not self.instance.is_monotone:
             warnings.append(
                 "F is not monotone: two evaluated points have <F(a) - F(b), a - b> = "
                 f"{record.curvature:.3g} |a - b|^2. The {measure} is measured, but the methods "
@@ -250,16 +267,15 @@ class _Run:
         ]
         return [record.iteration, *costs, record.relative_gap]
 
-    def _check_same_run(self, saved: Checkpoint) -> None:
-        self.settings.check_resumable(Settings.parse(saved.settings))
-        nodes, now = self.instance.nodes, self.instance.identities
-        if len(saved.identities) != len(now):
-            raise InputError(
-                f"the run was saved with {len(saved.identities)} nodes, not {len(now)}"
+
+def check_same_run(saved: Checkpoint, instance: Instance, settings: Settings) -> None:
+    settings.check_resumable(Settings.parse(saved.settings))
+    nodes, now = instance.nodes, instance.identities
+    if len(saved.identities) != len(now):
+        raise InputError(f"the run was saved with {len(saved.identities)} nodes, not {len(now)}")
+    for node, before, identity in zip(nodes, saved.identities, now, strict=False):
+        if before != identity:
+            raise ShardMismatch(
+                f"{node.name} holds other data than when the run was saved; "
+                "give it the same shard, and list the nodes in the same order"
             )
-        for node, before, identity in zip(nodes, saved.identities, now, strict=False):
-            if before != identity:
-                raise ShardMismatch(
-                    f"{node.name} holds other data than when the run was saved; "
-                    "give it the same shard, and list the nodes in the same order"
-                )

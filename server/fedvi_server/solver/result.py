@@ -37,7 +37,8 @@ class Result:
     `relative_error` estimates the distance to a solution, over the size of `solution`, both in the
     largest entry. It is None where no estimate was made, or none is finite.
 
-    `data` says what a run on rows read: its label, classes, features and sites.
+    `data` says what a run on rows read: its label, classes, features and sites. `fit` has
+    a regression's table.
 
     `history` has equally long columns, with a row for the start and one for each iteration:
     iteration, rounds, scalars, method_rounds, method_scalars, jvp and relative_gap.
@@ -60,6 +61,7 @@ class Result:
     format: int = RESULT_FORMAT
     relative_error: float | None = None
     data: dict[str, Any] | None = field(default=None, repr=False)
+    fit: dict[str, Any] | None = field(default=None, repr=False)
 
     def reviewed(self, instance: Instance) -> Self:
         """With what was read, and the warnings about the data and the model."""
@@ -68,7 +70,8 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         plain = {"solution": self.solution.tolist(), "ledger": self.ledger.to_dict()}
-        return {"format": self.format, **vars(self), **plain}
+        known = {name: v for name, v in vars(self).items() if name != "fit" or v is not None}
+        return {"format": self.format, **known, **plain}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:

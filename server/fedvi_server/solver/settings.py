@@ -20,6 +20,13 @@ class Settings(Options):
     max_rounds: Annotated[
         int, Option("Stop after this many rounds in all.", least=1, free_on_resume=True)
     ] = 20_000
+    jacobians: Annotated[
+        str,
+        Option(
+            "Whether Jacobians travel with the values; auto weighs bytes against rounds.",
+            choices=("never", "auto", "always"),
+        ),
+    ] = "never"
     point: Annotated[
         str, Option("Return the best point, or the paper's average.", choices=("best", "average"))
     ] = "best"
@@ -42,12 +49,15 @@ class Settings(Options):
     step: Annotated[float | None, Option("Sliding's step; adaptive if left out.", above=0)] = None
 
     def unused(self) -> list[str]:
-        """A warning for each constant that was given, and that only other methods read."""
+        """A warning for each setting that was given, and that only other methods read."""
         own = METHODS[self.method].constants
         others = {name for method in METHODS.values() for name in method.constants} - set(own)
         reads = f"reads only {', '.join(own)}" if own else "needs no constant"
-        return [
+        warnings = [
             f"{name} = {value} had no effect: the method {self.method} {reads}."
             for name, value in self.chosen().items()
             if name in others
         ]
+        if self.jacobians != "never" and self.method != "adaptive":
+            warnings.append(f"jacobians = {self.jacobians} had no effect: only adaptive reads it.")
+        return warnings

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import permutations
 
 from fedvi_common.data.agreement.classes import differing_codes, site_codes
@@ -107,7 +107,7 @@ def _unlisted_labels(sites: Summaries, positive: set[str]) -> tuple[str, ...]:
     return ()
 
 
-def _of_indices(sites: Summaries, schema: Schema) -> Iterator[str]:
+def index_warnings(sites: Summaries) -> Iterator[str]:
     from_zero = {name: site for name, site in sites.items() if site.uses_index_zero}
     others = {
         name: site for name, site in sites.items() if site.highest_index and name not in from_zero
@@ -127,6 +127,10 @@ def _of_indices(sites: Summaries, schema: Schema) -> Iterator[str]:
                 f"Index 0 occurs in {listing(from_zero)}, but never in {listing(shifted)}. If the "
                 "sites count from different indices, none of their features match; renumber them."
             )
+
+
+def _of_indices(sites: Summaries, schema: Schema) -> Iterator[str]:
+    yield from index_warnings(sites)
     swamped = {
         n: site.swamping_index for n, site in sites.items() if site.swamping_index is not None
     }
@@ -134,21 +138,25 @@ def _of_indices(sites: Summaries, schema: Schema) -> Iterator[str]:
         yield (
             f"Feature {listing(in_order(map(str, swamped.values())))} is so large in "
             f"{listing(swamped)} that it swamps the rest, since each row is scaled to length 1; "
-            "scale the features alike, and remove any id."
+            "scale the features alike, and remove any id, or use `fedvi fit`, which scales no row."
         )
+
+
+def row_numbers_warning(name: str, holders: Iterable[str]) -> str:
+    column = "The unnamed first column" if name == "column 1" else f"Column '{name}'"
+    return (
+        f"{column} of {listing(holders)} was taken for row numbers, and left out; "
+        "to learn from it, give it another name."
+    )
 
 
 def _of_tables(sites: Summaries, schema: Schema) -> Iterator[str]:
     tables = {name: site.table for name, site in sites.items() if site.table}
     for name, parts in by_column(tables).items():
         if holders := [site for site, part in parts.items() if numbers_rows(part)]:
-            column = "The unnamed first column" if name == "column 1" else f"Column '{name}'"
-            yield (
-                f"{column} of {listing(holders)} was taken for row numbers, and left out; "
-                "to learn from it, give it another name."
-            )
+            yield row_numbers_warning(name, holders)
     for name, parts in by_column(aligned(tables)).items():
-        yield from _of_column(name, parts)
+        yield from column_warnings(name, parts)
     groups = schema.groups if schema.group_by == BY_COLUMN else ()
     if twins := [
         g
@@ -158,7 +166,7 @@ def _of_tables(sites: Summaries, schema: Schema) -> Iterator[str]:
         yield f"The groups {listing(twins)} differ only in case; if they are one, spell them alike."
 
 
-def _of_column(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:
+def column_warnings(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:
     kinds = {part.kind for part in parts.values()}
     is_text = any(part.words or part.categorical for part in parts.values())
     leave_out = f"leave it out with --ignore '{name}'"

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fedvi_common.arrays import Indices
 from fedvi_common.data.agreement import symptoms
 from fedvi_common.data.agreement.summary import (
     ROW_NUMBERS,
@@ -31,19 +32,19 @@ def summarise(shard: Shard, options: DataOptions = NO_OPTIONS, *, classes: bool 
     missing = {MISSING: count} if (count := int(labels.missing.sum())) else {}
     summary = Summary(
         selected.rows,
-        _shared_tally(labels) if classes else missing,
+        shared_tally(labels) if classes else missing,
         selected.first_line(labels.missing),
         dropped=shard.rows - selected.rows or None,
     )
     if isinstance(selected, SparseShard):
-        return _with_indices(summary, selected, options)
+        return with_indices(summary, selected, options)
     assert isinstance(selected, TableShard)
     strays = symptoms.stray_labels(labels, two_classes=classes and not options.positive)
     strays -= set(map(canonical, options.positive))
     return replace(summary, table=_table(selected, options), stray_labels=in_order(strays) or None)
 
 
-def _with_indices(summary: Summary, shard: SparseShard, options: DataOptions) -> Summary:
+def with_indices(summary: Summary, shard: SparseShard, options: DataOptions) -> Summary:
     for_tables = {
         "--label": options.label,
         "--ignore": options.ignore,
@@ -68,26 +69,37 @@ def _table(table: TableShard, options: DataOptions) -> TableSummary:
     label, group, features = roles(table, options)
     with_codes = (name for name, _ in map(column_and_code, options.missing) if name)
     named = (*options.ignore, *options.categorical, *with_codes)
-    categorical = table.find_all(options.categorical)
+    categorical = table.find_all(options.categorical) | table.confirmed
     return TableSummary(
         table.header,
         fields=0 if table.header else len(table.names),
         label=table.names[label],
-        columns=tuple(_column(table, p, p in categorical) for p in features),
+        columns=tuple(
+            summarise_column(
+                table.names[p],
+                table.columns[p],
+                table.lines,
+                p in categorical,
+                p in table.confirmed,
+            )
+            for p in features
+        ),
         unmatched=tuple(name for name in named if table.find(name) is None),
         group=None if group is None else table.names[group],
-        groups=None if group is None else _shared_tally(table.columns[group]),
+        groups=None if group is None else shared_tally(table.columns[group]),
     )
 
 
-def _shared_tally(column: Column) -> dict[str, int] | None:
+def shared_tally(column: Column) -> dict[str, int] | None:
     tally = column.tally()
     present = [count for value, count in tally.items() if value != MISSING]
     return None if identifies(len(present), sum(present)) else tally
 
 
-def _column(table: TableShard, position: int, categorical: bool) -> ColumnSummary:
-    name, column = table.names[position], table.columns[position]
+def summarise_column(
+    name: str, column: Column, lines: Indices, categorical: bool, confirmed: bool
+) -> ColumnSummary:
+    """`categorical` is anyone's word for it, and `confirmed` the owner's."""
     numbers, is_word = column.numbers[~np.isnan(column.numbers)], column.codes >= 0
     words = int(is_word.sum())
     mean = deviation = 0.0
@@ -96,7 +108,9 @@ def _column(table: TableShard, position: int, categorical: bool) -> ColumnSummar
         mean, deviation = float(numbers[0] + offsets.mean()), float(offsets.std())
 
     # Small whole numbers may be codes that another site continues in text: 0, 1, 2, "3+".
-    are_codes = bool(np.isin(numbers, np.arange(LARGEST_CODE + 1)).all())
+    are_codes = not len(numbers) or (
+        numbers.min() >= 0 and numbers.max() <= LARGEST_CODE and symptoms.are_whole(numbers)
+    )
     if categorical or are_codes:
         distinct = {value.casefold() for value in column.tally()} - {MISSING}
         identifier = bool(categorical or words) and identifies(len(distinct), words + len(numbers))
@@ -107,13 +121,13 @@ def _column(table: TableShard, position: int, categorical: bool) -> ColumnSummar
     first_word = None
     if words and not identifier:
         row = is_word.argmax()
-        first_word = f"line {table.lines[row]} ({column.words[column.codes[row]]!r:.40})"
+        first_word = f"line {lines[row]} ({column.words[column.codes[row]]!r:.40})"
     fractions = ROW_NUMBERS.fullmatch(name) and not symptoms.are_whole(numbers)
     summary = ColumnSummary(
         name, len(numbers), words, mean, deviation, categorical, values, identifier, first_word
     )
     if categorical:  # the user has said what it holds, but only its owner can vouch for a slip
-        doubtful = position not in table.confirmed and symptoms.has_lone_word(column)
+        doubtful = not confirmed and symptoms.has_lone_word(column)
         return replace(summary, stray_words=doubtful or None)
     return replace(
         summary,

@@ -27,6 +27,9 @@ class ColumnSummary:
     sentinels: tuple[str, ...] | None = None  # codes such as 999 that seem to mean "missing"
     fractions: bool | None = None  # told only of a column that is named like the row numbers
 
+    def discreet(self) -> "ColumnSummary":
+        return replace(self, first_word=None, values=None if self.stray_words else self.values)
+
 
 @dataclass(frozen=True)
 class TableSummary:
@@ -59,10 +62,7 @@ class Summary:
             summary = replace(summary, labels=None, stray_labels=())
         if not self.table:
             return summary
-        columns = tuple(
-            replace(c, first_word=None, values=None if c.stray_words else c.values)
-            for c in self.table.columns
-        )
+        columns = tuple(column.discreet() for column in self.table.columns)
         return replace(summary, table=replace(self.table, columns=columns))
 
 

@@ -121,6 +121,8 @@ def sentinels(numbers: Vector) -> tuple[str, ...]:
 
 def has_stray_words(column: Column) -> bool:
     """Whether the text among a column's numbers looks like a slip of the hand."""
+    if not column.words:
+        return False
     odd, words, numbers = _odd_words(column)
     return bool(odd and numbers and (min(odd) == 1 or words < COMMON_SHARE * (words + numbers)))
 

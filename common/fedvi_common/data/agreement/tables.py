@@ -1,7 +1,7 @@
 """The agreement on a table's columns: which are numbers, on what scale, and which categories."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from fedvi_common.data.agreement.summary import ROW_NUMBERS, ColumnSummary, TableSummary, identifies
@@ -90,21 +90,25 @@ def _difference(table: TableSummary, first: TableSummary, first_name: str) -> st
 
 def _coding(name: str, parts: Mapping[str, ColumnSummary], rows: int) -> Coding:
     if any(part.words or part.categorical for part in parts.values()):
-        return Coding(name, _categories(name, parts))
-    filled = [part for part in parts.values() if part.numbers > 0]
-    if not filled:
+        return Coding(name, categories(name, parts))
+    if not (count := sum(part.numbers for part in parts.values())):
         return Coding(name, categories=())
-    count = sum(part.numbers for part in filled)
-    origin = filled[0].mean
-    mean = origin + math.fsum(part.numbers / count * (part.mean - origin) for part in filled)
-    deviation = math.hypot(
-        *(math.sqrt(p.numbers / count) * math.hypot(p.deviation, p.mean - mean) for p in filled)
-    )
+    mean, deviation = pooled_moments(parts.values())
     varies = deviation > max(LEAST_VARIATION * abs(mean), 1e-150)
     return Coding(name, None, mean, deviation if varies else max(abs(mean), 1.0), count < rows)
 
 
-def _categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...]:
+def pooled_moments(parts: Iterable[ColumnSummary]) -> tuple[float, float]:
+    """The mean and the deviation of a column that has some number."""
+    filled = [part for part in parts if part.numbers > 0]
+    count, origin = sum(part.numbers for part in filled), filled[0].mean
+    mean = origin + math.fsum(part.numbers / count * (part.mean - origin) for part in filled)
+    return mean, math.hypot(
+        *(math.sqrt(p.numbers / count) * math.hypot(p.deviation, p.mean - mean) for p in filled)
+    )
+
+
+def categories(name: str, parts: Mapping[str, ColumnSummary]) -> tuple[str, ...]:
     values = in_order(value for part in parts.values() for value in part.values or ())
     cells = sum(part.numbers + part.words for part in parts.values())
     named = [site for site, part in parts.items() if part.identifier]

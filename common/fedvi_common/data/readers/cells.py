@@ -4,6 +4,7 @@ import math
 import re
 import string
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -77,6 +78,19 @@ def decimal_evidence(cells: str) -> Evidence:
         if marks and ambiguous is None:
             ambiguous = match[0]
     return Evidence(None, ambiguous)
+
+
+def decimal_marks(
+    evidence: Sequence[Evidence], plain: Sequence[bool], chosen: str | None
+) -> list[str | None]:
+    """A column's mark is the one it shows, else the user's, else that of its neighbours.
+
+    `plain` are the columns of a comma-separated file in which no cell has a comma.
+    """
+    shown = {found.mark for found in evidence if found.mark}
+    usual = shown.pop() if len(shown) == 1 else None
+    pairs = zip(evidence, plain, strict=True)
+    return [found.mark or chosen or ("." if is_plain else usual) for found, is_plain in pairs]
 
 
 def read_column(cells: str, mark: str) -> Column:

@@ -1,9 +1,11 @@
-"""Reading a shard, whatever its format."""
+"""Reading a shard, whatever its format. A reader's library is imported only for its own files."""
 
 import re
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
+from fedvi_common.data.limits import MIB
 from fedvi_common.data.options import NO_OPTIONS, DataOptions
 from fedvi_common.data.readers.layout import DECLARED
 from fedvi_common.data.readers.libsvm import looks_like_libsvm, read_libsvm
@@ -11,19 +13,61 @@ from fedvi_common.data.readers.source import read_blocks
 from fedvi_common.data.readers.table import read_table
 from fedvi_common.data.shard import Shard
 
+LARGE_BYTES = MIB  # a smaller table is read sooner than Arrow is imported
+
 _PAIR = re.compile(rb"(^|\s)\d+:")
+_SIGNATURES = {
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "sav": rb"\$FL[23]@\(#\)",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xpt": rb"HEADER RECORD\*{7}LIB",
+}
 
 
 def read_shard(
     path: str | Path, options: DataOptions = NO_OPTIONS, *, expect_table: bool = False
 ) -> Shard:
-    """The content decides between LIBSVM and a table; the file's name plays no part.
+    """The content decides the format; the file's name plays no part.
 
     A single column is also LIBSVM rows without features, so it is a table only if one is expected.
     """
-    blocks = read_blocks(Path(path))
+    name, path, least_width = str(path), Path(path), 1 if expect_table else 2
+    start, size = _start_and_size(path)
+    for kind, signature in _SIGNATURES.items():
+        if re.match(signature, start):
+            return _read_binary(kind, path, options, least_width)
+    blocks = read_blocks(path)
     head = next(blocks, b"") + next(blocks, b"")
     is_column = expect_table and head.strip() and not _PAIR.search(head)
     if not (head.startswith(DECLARED) or is_column) and looks_like_libsvm(head):
-        return read_libsvm(chain([head], blocks), str(path))
-    return read_table(chain([head], blocks), str(path), options, 1 if expect_table else 2)
+        return read_libsvm(chain([head], blocks), name)
+    if size >= LARGE_BYTES:
+        from fedvi_common.data.readers.large_table import read_large_table
+
+        if shard := read_large_table(path, options):
+            return shard
+    return read_table(chain([head], blocks), name, options, least_width)
+
+
+def _start_and_size(path: Path) -> tuple[bytes, int]:
+    """Nothing of a pipe, which can be read only once."""
+    with suppress(OSError):  # the text reader names the cause
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(32), path.stat().st_size
+    return b"", 0
+
+
+def _read_binary(kind: str, path: Path, options: DataOptions, least_width: int) -> Shard:
+    if kind == "workbook":
+        from fedvi_common.data.readers.workbook import read_workbook
+
+        return read_workbook(path, options, least_width)
+    from fedvi_common.data.readers.frames import read_parquet
+    from fedvi_common.data.readers.statistical import read_statistical
+
+    return (
+        read_parquet(path, options) if kind == "parquet" else read_statistical(path, options, kind)
+    )

@@ -25,10 +25,10 @@ ARCHIVES: dict[bytes, Any] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive, a workbook or an .npz file; unpack it or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, and name the file itself",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; unpack it, and name the file itself",
     b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or use gzip, bzip2 or xz",
-    b"PAR1": "a Parquet file; save it as CSV",
+    b"PAR1": "a Parquet file; unpack it, and name the file itself",
 }
 
 
@@ -78,7 +78,7 @@ def _unpack(path: Path, look_ahead: bool = True) -> Iterator[bytes]:
         for magic, open_archive in ARCHIVES.items():
             if stream is file and re.match(magic, file.peek(10)):
                 stream = stack.enter_context(open_archive(file))
-                limit = min(limit, max(limits.ALWAYS_UNPACKED_BYTES, limits.MAX_PACKING * size))
+                limit = limits.unpacked_limit(size)
         total, wanted = 0, BLOCK_BYTES
         while chunk := stream.read(wanted):
             total += len(chunk)

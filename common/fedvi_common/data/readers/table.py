@@ -12,7 +12,7 @@ from fedvi_common.arrays import Indices
 from fedvi_common.data.column import Column, tidy
 from fedvi_common.data.limits import MAX_COLUMNS, MIB
 from fedvi_common.data.options import DataOptions
-from fedvi_common.data.readers.cells import decimal_evidence, read_column
+from fedvi_common.data.readers.cells import decimal_evidence, decimal_marks, read_column
 from fedvi_common.data.readers.layout import (
     SAMPLE_LINES,
     Layout,
@@ -30,24 +30,19 @@ BATCH_CELLS = 100_000
 def read_table(
     blocks: Iterable[bytes], name: str, options: DataOptions, least_width: int = 2
 ) -> TableShard:
-    lines = _lines(blocks, name, options.encoding)
-    sample = _sample(lines, name)
-    layout = find_layout(sample, options, name, least_width)
-    if layout.width > MAX_COLUMNS:
-        raise InputError(f"{name} has {layout.width:,} columns; the limit is {MAX_COLUMNS:,}")
+    lines = chain.from_iterable(map(StringIO, decoded(blocks, name, options.encoding)))
+    sample, layout = sampled(lines, name, options, least_width)
     rest = chain(sample[layout.first_line - 1 :], lines)
     row_lines, names, texts = _gather(
         records(rest, layout.separator, name, layout.first_line), layout, name
     )
     if layout.width == 1:
         row_lines, texts = _with_blank_rows(row_lines, texts[0], layout)
-    shard = TableShard(name, row_lines, layout.header, names, ())
-    hidden = frozenset(shard.find_all(options.ignore))
-    shard = replace(shard, hidden=hidden, confirmed=frozenset(shard.find_all(options.categorical)))
+    shard = TableShard(name, row_lines, layout.header, names, ()).as_owned(options)
     return replace(shard, columns=_columns(shard, texts, layout.separator, options.decimal))
 
 
-def _lines(blocks: Iterable[bytes], name: str, code_page: str | None) -> Iterator[str]:
+def decoded(blocks: Iterable[bytes], name: str, code_page: str | None) -> Iterator[str]:
     """Text in a legacy code page is all but never valid UTF-8, so UTF-8 is tried first."""
     line, encoding = 1, "utf-8"
     for block in blocks:
@@ -64,11 +59,14 @@ def _lines(blocks: Iterable[bytes], name: str, code_page: str | None) -> Iterato
                         "Windows), or save it as CSV UTF-8"
                     ) from None
                 encoding = str(code_page)
-        yield from StringIO(text)
+        yield text
         line += block.count(b"\n")
 
 
-def _sample(lines: Iterator[str], name: str) -> list[str]:
+def sampled(
+    lines: Iterator[str], name: str, options: DataOptions, least_width: int
+) -> tuple[list[str], Layout]:
+    """The first lines, and the layout that they show."""
     sample, size, filled = [], 0, 0
     for text in lines:
         if len(text) > MAX_COLUMNS and max(map(text.count, ",;\t|")) >= MAX_COLUMNS:
@@ -78,7 +76,10 @@ def _sample(lines: Iterator[str], name: str) -> list[str]:
         filled += bool(text.strip(",;\t \n"))
         if filled >= SAMPLE_LINES or len(sample) > 10 * SAMPLE_LINES or (size > MIB and filled > 4):
             break
-    return sample
+    layout = find_layout(sample, options, name, least_width)
+    if layout.width > MAX_COLUMNS:
+        raise InputError(f"{name} has {layout.width:,} columns; the limit is {MAX_COLUMNS:,}")
+    return sample, layout
 
 
 def _gather(
@@ -121,19 +122,26 @@ def _gather(
     if not lines:
         raise InputError(f"{name} has a header, but no rows")
 
-    # Spreadsheets save blank columns too. With no header, those on the left keep their numbers.
     texts = ["\n".join(pieces.pop(0)) for _ in range(width)]
-    names = [tidy(cell) for cell in (heading + [""] * width)[:width]]
-    used = [i for i in range(width) if names[i] or texts[i].strip()]
+    names, used = used_columns(heading, [bool(text.strip()) for text in texts], layout.header)
     for length, line in first_of_length.items():
         if length <= used[-1]:
             raise uneven(line, length, used[-1] + 1)
-    if layout.header:
-        names = [names[i] or f"column {n}" for n, i in enumerate(used, 1)]
-    else:
-        used = list(range(used[-1] + 1))
-        names = [str(n) for n in range(1, len(used) + 1)]
-    return np.array(lines, np.intp), tuple(names), [texts[i] for i in used]
+    return np.array(lines, np.intp), names, [texts[i] for i in used]
+
+
+def used_columns(
+    heading: list[str], filled: list[bool], header: bool
+) -> tuple[tuple[str, ...], list[int]]:
+    """Their names and positions. Spreadsheets save blank columns too.
+
+    With no header, the blank ones on the left keep their numbers.
+    """
+    names = [tidy(cell) for cell in (heading + [""] * len(filled))[: len(filled)]]
+    used = [i for i, name in enumerate(names) if name or filled[i]]
+    if header:
+        return tuple(names[i] or f"column {n}" for n, i in enumerate(used, 1)), used
+    return tuple(str(i + 1) for i in range(used[-1] + 1)), list(range(used[-1] + 1))
 
 
 def _with_blank_rows(lines: Indices, text: str, layout: Layout) -> tuple[Indices, list[str]]:
@@ -146,14 +154,11 @@ def _with_blank_rows(lines: Indices, text: str, layout: Layout) -> tuple[Indices
 def _columns(
     shard: TableShard, texts: list[str], separator: str, decimal: str | None
 ) -> tuple[Column, ...]:
-    """A column's decimal mark is the one it shows, else the user's, else that of its neighbours."""
     evidence = [decimal_evidence(text) for text in texts]
-    shown = {found.mark for found in evidence if found.mark}
-    usual = shown.pop() if len(shown) == 1 else None
+    marks = decimal_marks(evidence, [separator == "," and "," not in t for t in texts], decimal)
     columns = []
-    for position, (text, (mark, ambiguous)) in enumerate(zip(texts, evidence, strict=True)):
-        plain_csv = separator == "," and "," not in text
-        mark = mark or decimal or ("." if plain_csv else usual)
+    for position, (text, mark) in enumerate(zip(texts, marks, strict=True)):
+        ambiguous = evidence[position].ambiguous
         if ambiguous and not mark and position not in shard.hidden:
             raise InputError(
                 f"{shard.name}, line {shard.lines[text.split(chr(10)).index(ambiguous)]}: "

@@ -59,7 +59,7 @@ class ControlledSimilarity(GeneratedFamily):
     def domain(self, content: Share, agreement: Json) -> ConvexSet:
         return Box(np.full(self.dimension, -1.0), 1.0)
 
-    def start(self, content: Share, domain: ConvexSet) -> Vector:
+    def start(self, content: Share, agreement: Json, domain: ConvexSet) -> Vector:
         return self.random(1).uniform(-1, 1, self.dimension)  # the origin is the solution
 
 

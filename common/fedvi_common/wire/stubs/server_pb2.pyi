@@ -71,8 +71,9 @@ class JobSpec(google.protobuf.message.Message):
     SETTINGS_FIELD_NUMBER: builtins.int
     @property
     def problem(self) -> fedvi_common.wire.stubs.worker_pb2.Problem:
-        """The name is empty or the server's own problem. A server that holds labelled rows serves both
-        "robust-logistic" and "worst-group". Example of params: {"radius": "10"}.
+        """The name is empty or the server's own problem. A server that holds labelled rows serves
+        "robust-logistic", "worst-group" and "regression". Example of params: {"radius": "10"}. Those
+        of "regression" are the options of `fedvi fit`: {"formula": "died ~ age", "ridge": "0.1"}.
         """
 
     @property
@@ -312,7 +313,7 @@ class ResultPart(google.protobuf.message.Message):
     details_json: builtins.str
     """A JSON object: what `fedvi solve --json` prints, without "solution". Among its keys are
     status, message, method, nodes, dimension, iterations, gap, relative_gap,
-    relative_error, warnings and ledger.
+    relative_error, warnings and ledger. That of a regression has its table under "fit".
     """
     model_json: builtins.str
     """The model.json that `fedvi predict` reads. Empty for a problem that trains no model."""
@@ -384,3 +385,35 @@ class NodeStatus(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["address", b"address", "detail", b"detail", "identity", b"identity", "rows", b"rows", "serving", b"serving"]) -> None: ...
 
 global___NodeStatus = NodeStatus
+
+@typing.final
+class ListColumnsRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    DATA_JSON_FIELD_NUMBER: builtins.int
+    data_json: builtins.str
+    """as Problem.data_json"""
+    def __init__(
+        self,
+        *,
+        data_json: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["data_json", b"data_json"]) -> None: ...
+
+global___ListColumnsRequest = ListColumnsRequest
+
+@typing.final
+class ListColumnsResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    COLUMNS_JSON_FIELD_NUMBER: builtins.int
+    columns_json: builtins.str
+    """a JSON object: what `fedvi columns --json` prints"""
+    def __init__(
+        self,
+        *,
+        columns_json: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["columns_json", b"columns_json"]) -> None: ...
+
+global___ListColumnsResponse = ListColumnsResponse

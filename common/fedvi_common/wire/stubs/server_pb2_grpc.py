@@ -74,6 +74,11 @@ class ServerStub(object):
                 request_serializer=fedvi_dot_v1_dot_server__pb2.ListNodesRequest.SerializeToString,
                 response_deserializer=fedvi_dot_v1_dot_server__pb2.ListNodesResponse.FromString,
                 _registered_method=True)
+        self.ListColumns = channel.unary_unary(
+                '/fedvi.v1.Server/ListColumns',
+                request_serializer=fedvi_dot_v1_dot_server__pb2.ListColumnsRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_server__pb2.ListColumnsResponse.FromString,
+                _registered_method=True)
 
 
 class ServerServicer(object):
@@ -140,6 +145,14 @@ class ServerServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListColumns(self, request, context):
+        """Asks every node which columns it has, for writing a formula.
+        ABORTED: a worker did not answer.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ServerServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -182,6 +195,11 @@ def add_ServerServicer_to_server(servicer, server):
                     servicer.ListNodes,
                     request_deserializer=fedvi_dot_v1_dot_server__pb2.ListNodesRequest.FromString,
                     response_serializer=fedvi_dot_v1_dot_server__pb2.ListNodesResponse.SerializeToString,
+            ),
+            'ListColumns': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListColumns,
+                    request_deserializer=fedvi_dot_v1_dot_server__pb2.ListColumnsRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_server__pb2.ListColumnsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -400,6 +418,33 @@ class Server(object):
             '/fedvi.v1.Server/ListNodes',
             fedvi_dot_v1_dot_server__pb2.ListNodesRequest.SerializeToString,
             fedvi_dot_v1_dot_server__pb2.ListNodesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListColumns(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Server/ListColumns',
+            fedvi_dot_v1_dot_server__pb2.ListColumnsRequest.SerializeToString,
+            fedvi_dot_v1_dot_server__pb2.ListColumnsResponse.FromString,
             options,
             channel_credentials,
             insecure,

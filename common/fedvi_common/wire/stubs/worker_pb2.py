@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x66\x65\x64vi/v1/worker.proto\x12\x08\x66\x65\x64vi.v1\"\x9a\x01\n\x07Problem\x12\x0c\n\x04name\x18\x01 \x01(\t\x12-\n\x06params\x18\x02 \x03(\x0b\x32\x1d.fedvi.v1.Problem.ParamsEntry\x12\x11\n\tdata_json\x18\x03 \x01(\t\x12\x10\n\x08set_json\x18\x04 \x01(\t\x1a-\n\x0bParamsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"5\n\x0f\x44\x65scribeRequest\x12\"\n\x07problem\x18\x01 \x01(\x0b\x32\x11.fedvi.v1.Problem\"\x86\x01\n\x10\x44\x65scribeResponse\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\x0c\n\x04rows\x18\x03 \x01(\x03\x12\x11\n\tdimension\x18\x04 \x01(\x03\x12\x0f\n\x07problem\x18\x05 \x01(\t\x12\x14\n\x0csummary_json\x18\x06 \x01(\t\"}\n\x05Setup\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\"\n\x07problem\x18\x03 \x01(\x0b\x32\x11.fedvi.v1.Problem\x12\x16\n\x0e\x61greement_json\x18\x04 \x01(\t\x12\x0c\n\x04node\x18\x05 \x01(\r\"V\n\x0fOperatorRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"8\n\x10OperatorResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"d\n\nJVPRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x11\n\tdirection\x18\x02 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"3\n\x0bJVPResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"V\n\x0fJacobianRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"8\n\x10JacobianResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\x32\x87\x02\n\x06Worker\x12\x41\n\x08\x44\x65scribe\x12\x19.fedvi.v1.DescribeRequest\x1a\x1a.fedvi.v1.DescribeResponse\x12\x41\n\x08Operator\x12\x19.fedvi.v1.OperatorRequest\x1a\x1a.fedvi.v1.OperatorResponse\x12\x32\n\x03JVP\x12\x14.fedvi.v1.JVPRequest\x1a\x15.fedvi.v1.JVPResponse\x12\x43\n\x08Jacobian\x12\x19.fedvi.v1.JacobianRequest\x1a\x1a.fedvi.v1.JacobianResponse0\x01\x42\x1c\n\x08\x66\x65\x64vi.v1Z\x10\x66\x65\x64vi/v1;fedviv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15\x66\x65\x64vi/v1/worker.proto\x12\x08\x66\x65\x64vi.v1\"\x9a\x01\n\x07Problem\x12\x0c\n\x04name\x18\x01 \x01(\t\x12-\n\x06params\x18\x02 \x03(\x0b\x32\x1d.fedvi.v1.Problem.ParamsEntry\x12\x11\n\tdata_json\x18\x03 \x01(\t\x12\x10\n\x08set_json\x18\x04 \x01(\t\x1a-\n\x0bParamsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"I\n\x0f\x44\x65scribeRequest\x12\"\n\x07problem\x18\x01 \x01(\x0b\x32\x11.fedvi.v1.Problem\x12\x12\n\ndraft_json\x18\x02 \x01(\t\"\x9b\x01\n\x10\x44\x65scribeResponse\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\x0c\n\x04rows\x18\x03 \x01(\x03\x12\x11\n\tdimension\x18\x04 \x01(\x03\x12\x0f\n\x07problem\x18\x05 \x01(\t\x12\x14\n\x0csummary_json\x18\x06 \x01(\t\x12\x13\n\x0bno_jacobian\x18\x07 \x01(\x08\"}\n\x05Setup\x12\x18\n\x10protocol_version\x18\x01 \x01(\r\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\"\n\x07problem\x18\x03 \x01(\x0b\x32\x11.fedvi.v1.Problem\x12\x16\n\x0e\x61greement_json\x18\x04 \x01(\t\x12\x0c\n\x04node\x18\x05 \x01(\r\"V\n\x0fOperatorRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"8\n\x10OperatorResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"d\n\nJVPRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x11\n\tdirection\x18\x02 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"3\n\x0bJVPResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"V\n\x0fJacobianRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"8\n\x10JacobianResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"R\n\x0bLossRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"4\n\x0cLossResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"R\n\x0bMeatRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\"4\n\x0cMeatResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"l\n\x12MeatProductRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x11\n\tdirection\x18\x02 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\";\n\x13MeatProductResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\"X\n\x11ValidationRequest\x12\r\n\x05point\x18\x01 \x03(\x01\x12\x1e\n\x05setup\x18\x03 \x01(\x0b\x32\x0f.fedvi.v1.Setup\x12\x14\n\x0csetup_digest\x18\x04 \x01(\x0c\":\n\x12ValidationResponse\x12\x0e\n\x06values\x18\x01 \x03(\x01\x12\x14\n\x0csetup_digest\x18\x02 \x01(\x0c\x32\x8c\x04\n\x06Worker\x12\x41\n\x08\x44\x65scribe\x12\x19.fedvi.v1.DescribeRequest\x1a\x1a.fedvi.v1.DescribeResponse\x12\x41\n\x08Operator\x12\x19.fedvi.v1.OperatorRequest\x1a\x1a.fedvi.v1.OperatorResponse\x12\x32\n\x03JVP\x12\x14.fedvi.v1.JVPRequest\x1a\x15.fedvi.v1.JVPResponse\x12\x43\n\x08Jacobian\x12\x19.fedvi.v1.JacobianRequest\x1a\x1a.fedvi.v1.JacobianResponse0\x01\x12\x35\n\x04Loss\x12\x15.fedvi.v1.LossRequest\x1a\x16.fedvi.v1.LossResponse\x12\x37\n\x04Meat\x12\x15.fedvi.v1.MeatRequest\x1a\x16.fedvi.v1.MeatResponse0\x01\x12J\n\x0bMeatProduct\x12\x1c.fedvi.v1.MeatProductRequest\x1a\x1d.fedvi.v1.MeatProductResponse\x12G\n\nValidation\x12\x1b.fedvi.v1.ValidationRequest\x1a\x1c.fedvi.v1.ValidationResponseB\x1c\n\x08\x66\x65\x64vi.v1Z\x10\x66\x65\x64vi/v1;fedviv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,23 +39,39 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PROBLEM_PARAMSENTRY']._serialized_start=145
   _globals['_PROBLEM_PARAMSENTRY']._serialized_end=190
   _globals['_DESCRIBEREQUEST']._serialized_start=192
-  _globals['_DESCRIBEREQUEST']._serialized_end=245
-  _globals['_DESCRIBERESPONSE']._serialized_start=248
-  _globals['_DESCRIBERESPONSE']._serialized_end=382
-  _globals['_SETUP']._serialized_start=384
-  _globals['_SETUP']._serialized_end=509
-  _globals['_OPERATORREQUEST']._serialized_start=511
-  _globals['_OPERATORREQUEST']._serialized_end=597
-  _globals['_OPERATORRESPONSE']._serialized_start=599
-  _globals['_OPERATORRESPONSE']._serialized_end=655
-  _globals['_JVPREQUEST']._serialized_start=657
-  _globals['_JVPREQUEST']._serialized_end=757
-  _globals['_JVPRESPONSE']._serialized_start=759
-  _globals['_JVPRESPONSE']._serialized_end=810
-  _globals['_JACOBIANREQUEST']._serialized_start=812
-  _globals['_JACOBIANREQUEST']._serialized_end=898
-  _globals['_JACOBIANRESPONSE']._serialized_start=900
-  _globals['_JACOBIANRESPONSE']._serialized_end=956
-  _globals['_WORKER']._serialized_start=959
-  _globals['_WORKER']._serialized_end=1222
+  _globals['_DESCRIBEREQUEST']._serialized_end=265
+  _globals['_DESCRIBERESPONSE']._serialized_start=268
+  _globals['_DESCRIBERESPONSE']._serialized_end=423
+  _globals['_SETUP']._serialized_start=425
+  _globals['_SETUP']._serialized_end=550
+  _globals['_OPERATORREQUEST']._serialized_start=552
+  _globals['_OPERATORREQUEST']._serialized_end=638
+  _globals['_OPERATORRESPONSE']._serialized_start=640
+  _globals['_OPERATORRESPONSE']._serialized_end=696
+  _globals['_JVPREQUEST']._serialized_start=698
+  _globals['_JVPREQUEST']._serialized_end=798
+  _globals['_JVPRESPONSE']._serialized_start=800
+  _globals['_JVPRESPONSE']._serialized_end=851
+  _globals['_JACOBIANREQUEST']._serialized_start=853
+  _globals['_JACOBIANREQUEST']._serialized_end=939
+  _globals['_JACOBIANRESPONSE']._serialized_start=941
+  _globals['_JACOBIANRESPONSE']._serialized_end=997
+  _globals['_LOSSREQUEST']._serialized_start=999
+  _globals['_LOSSREQUEST']._serialized_end=1081
+  _globals['_LOSSRESPONSE']._serialized_start=1083
+  _globals['_LOSSRESPONSE']._serialized_end=1135
+  _globals['_MEATREQUEST']._serialized_start=1137
+  _globals['_MEATREQUEST']._serialized_end=1219
+  _globals['_MEATRESPONSE']._serialized_start=1221
+  _globals['_MEATRESPONSE']._serialized_end=1273
+  _globals['_MEATPRODUCTREQUEST']._serialized_start=1275
+  _globals['_MEATPRODUCTREQUEST']._serialized_end=1383
+  _globals['_MEATPRODUCTRESPONSE']._serialized_start=1385
+  _globals['_MEATPRODUCTRESPONSE']._serialized_end=1444
+  _globals['_VALIDATIONREQUEST']._serialized_start=1446
+  _globals['_VALIDATIONREQUEST']._serialized_end=1534
+  _globals['_VALIDATIONRESPONSE']._serialized_start=1536
+  _globals['_VALIDATIONRESPONSE']._serialized_end=1594
+  _globals['_WORKER']._serialized_start=1597
+  _globals['_WORKER']._serialized_end=2121
 # @@protoc_insertion_point(module_scope)

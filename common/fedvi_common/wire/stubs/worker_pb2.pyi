@@ -69,8 +69,8 @@ class Problem(google.protobuf.message.Message):
     DATA_JSON_FIELD_NUMBER: builtins.int
     SET_JSON_FIELD_NUMBER: builtins.int
     name: builtins.str
-    """A worker that holds labelled rows serves both "robust-logistic" and "worst-group". Any other
-    worker serves only the name that it was started with.
+    """A worker that holds labelled rows serves "robust-logistic", "worst-group" and "regression".
+    Any other worker serves only the name that it was started with.
     """
     data_json: builtins.str
     """A JSON object that says how rows become features and labels, or empty. Its keys are the data
@@ -99,6 +99,11 @@ class DescribeRequest(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     PROBLEM_FIELD_NUMBER: builtins.int
+    DRAFT_JSON_FIELD_NUMBER: builtins.int
+    draft_json: builtins.str
+    """A JSON object, or empty. A regression is described twice: the server agrees on its terms from
+    the first summaries, sends them here, and gets the terms' moments as the second summary.
+    """
     @property
     def problem(self) -> global___Problem:
         """absent: the owner's problem"""
@@ -107,9 +112,10 @@ class DescribeRequest(google.protobuf.message.Message):
         self,
         *,
         problem: global___Problem | None = ...,
+        draft_json: builtins.str = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["problem", b"problem"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["problem", b"problem"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["draft_json", b"draft_json", "problem", b"problem"]) -> None: ...
 
 global___DescribeRequest = DescribeRequest
 
@@ -123,6 +129,7 @@ class DescribeResponse(google.protobuf.message.Message):
     DIMENSION_FIELD_NUMBER: builtins.int
     PROBLEM_FIELD_NUMBER: builtins.int
     SUMMARY_JSON_FIELD_NUMBER: builtins.int
+    NO_JACOBIAN_FIELD_NUMBER: builtins.int
     protocol_version: builtins.int
     """1; changes only when old and new callers cannot mix"""
     identity: builtins.str
@@ -135,6 +142,8 @@ class DescribeResponse(google.protobuf.message.Message):
     """the name of the problem described"""
     summary_json: builtins.str
     """A JSON object with the aggregates from which the fedvi server agrees on a feature space."""
+    no_jacobian: builtins.bool
+    """the owner has switched Jacobian off"""
     def __init__(
         self,
         *,
@@ -144,8 +153,9 @@ class DescribeResponse(google.protobuf.message.Message):
         dimension: builtins.int = ...,
         problem: builtins.str = ...,
         summary_json: builtins.str = ...,
+        no_jacobian: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["dimension", b"dimension", "identity", b"identity", "problem", b"problem", "protocol_version", b"protocol_version", "rows", b"rows", "summary_json", b"summary_json"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["dimension", b"dimension", "identity", b"identity", "no_jacobian", b"no_jacobian", "problem", b"problem", "protocol_version", b"protocol_version", "rows", b"rows", "summary_json", b"summary_json"]) -> None: ...
 
 global___DescribeResponse = DescribeResponse
 
@@ -188,7 +198,7 @@ global___Setup = Setup
 
 @typing.final
 class OperatorRequest(google.protobuf.message.Message):
-    """The three requests below choose their operator in the same way:
+    """The requests below choose their operator in the same way:
       with neither field, it is the owner's problem on this shard alone;
       with `setup`, it is built from that, and the response carries a setup_digest;
       with `setup_digest`, it is that of an earlier setup, which saves sending it again.
@@ -341,3 +351,201 @@ class JacobianResponse(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___JacobianResponse = JacobianResponse
+
+@typing.final
+class LossRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    POINT_FIELD_NUMBER: builtins.int
+    SETUP_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    @property
+    def point(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """d numbers"""
+
+    @property
+    def setup(self) -> global___Setup: ...
+    def __init__(
+        self,
+        *,
+        point: collections.abc.Iterable[builtins.float] | None = ...,
+        setup: global___Setup | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["setup", b"setup"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["point", b"point", "setup", b"setup", "setup_digest", b"setup_digest"]) -> None: ...
+
+global___LossRequest = LossRequest
+
+@typing.final
+class LossResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    """only if the request had a setup"""
+    @property
+    def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """1 number"""
+
+    def __init__(
+        self,
+        *,
+        values: collections.abc.Iterable[builtins.float] | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+
+global___LossResponse = LossResponse
+
+@typing.final
+class MeatRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    POINT_FIELD_NUMBER: builtins.int
+    SETUP_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    @property
+    def point(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """d numbers"""
+
+    @property
+    def setup(self) -> global___Setup: ...
+    def __init__(
+        self,
+        *,
+        point: collections.abc.Iterable[builtins.float] | None = ...,
+        setup: global___Setup | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["setup", b"setup"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["point", b"point", "setup", b"setup", "setup_digest", b"setup_digest"]) -> None: ...
+
+global___MeatRequest = MeatRequest
+
+@typing.final
+class MeatResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    """only if the request had a setup"""
+    @property
+    def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """one or more whole rows, each of d numbers"""
+
+    def __init__(
+        self,
+        *,
+        values: collections.abc.Iterable[builtins.float] | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+
+global___MeatResponse = MeatResponse
+
+@typing.final
+class MeatProductRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    POINT_FIELD_NUMBER: builtins.int
+    DIRECTION_FIELD_NUMBER: builtins.int
+    SETUP_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    @property
+    def point(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """d numbers"""
+
+    @property
+    def direction(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """d numbers"""
+
+    @property
+    def setup(self) -> global___Setup: ...
+    def __init__(
+        self,
+        *,
+        point: collections.abc.Iterable[builtins.float] | None = ...,
+        direction: collections.abc.Iterable[builtins.float] | None = ...,
+        setup: global___Setup | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["setup", b"setup"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["direction", b"direction", "point", b"point", "setup", b"setup", "setup_digest", b"setup_digest"]) -> None: ...
+
+global___MeatProductRequest = MeatProductRequest
+
+@typing.final
+class MeatProductResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    """only if the request had a setup"""
+    @property
+    def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """d numbers"""
+
+    def __init__(
+        self,
+        *,
+        values: collections.abc.Iterable[builtins.float] | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+
+global___MeatProductResponse = MeatProductResponse
+
+@typing.final
+class ValidationRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    POINT_FIELD_NUMBER: builtins.int
+    SETUP_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    @property
+    def point(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """d numbers"""
+
+    @property
+    def setup(self) -> global___Setup: ...
+    def __init__(
+        self,
+        *,
+        point: collections.abc.Iterable[builtins.float] | None = ...,
+        setup: global___Setup | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["setup", b"setup"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["point", b"point", "setup", b"setup", "setup_digest", b"setup_digest"]) -> None: ...
+
+global___ValidationRequest = ValidationRequest
+
+@typing.final
+class ValidationResponse(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: builtins.int
+    SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    setup_digest: builtins.bytes
+    """only if the request had a setup"""
+    @property
+    def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
+        """409 numbers; docs/protocol.md lists them"""
+
+    def __init__(
+        self,
+        *,
+        values: collections.abc.Iterable[builtins.float] | None = ...,
+        setup_digest: builtins.bytes = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+
+global___ValidationResponse = ValidationResponse

@@ -54,6 +54,26 @@ class WorkerStub(object):
                 request_serializer=fedvi_dot_v1_dot_worker__pb2.JacobianRequest.SerializeToString,
                 response_deserializer=fedvi_dot_v1_dot_worker__pb2.JacobianResponse.FromString,
                 _registered_method=True)
+        self.Loss = channel.unary_unary(
+                '/fedvi.v1.Worker/Loss',
+                request_serializer=fedvi_dot_v1_dot_worker__pb2.LossRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_worker__pb2.LossResponse.FromString,
+                _registered_method=True)
+        self.Meat = channel.unary_stream(
+                '/fedvi.v1.Worker/Meat',
+                request_serializer=fedvi_dot_v1_dot_worker__pb2.MeatRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_worker__pb2.MeatResponse.FromString,
+                _registered_method=True)
+        self.MeatProduct = channel.unary_unary(
+                '/fedvi.v1.Worker/MeatProduct',
+                request_serializer=fedvi_dot_v1_dot_worker__pb2.MeatProductRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_worker__pb2.MeatProductResponse.FromString,
+                _registered_method=True)
+        self.Validation = channel.unary_unary(
+                '/fedvi.v1.Worker/Validation',
+                request_serializer=fedvi_dot_v1_dot_worker__pb2.ValidationRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_worker__pb2.ValidationResponse.FromString,
+                _registered_method=True)
 
 
 class WorkerServicer(object):
@@ -88,6 +108,35 @@ class WorkerServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Loss(self, request, context):
+        """The next four are for the problem "regression" alone. This one is its mean loss at a point.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Meat(self, request, context):
+        """The middle of the sandwich covariance: the sum of the outer products of the rows' gradients.
+        It is sent, and refused, as Jacobian is.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def MeatProduct(self, request, context):
+        """That matrix times a direction.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Validation(self, request, context):
+        """Sums and counts that show how well a point predicts the rows kept for validation.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_WorkerServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -110,6 +159,26 @@ def add_WorkerServicer_to_server(servicer, server):
                     servicer.Jacobian,
                     request_deserializer=fedvi_dot_v1_dot_worker__pb2.JacobianRequest.FromString,
                     response_serializer=fedvi_dot_v1_dot_worker__pb2.JacobianResponse.SerializeToString,
+            ),
+            'Loss': grpc.unary_unary_rpc_method_handler(
+                    servicer.Loss,
+                    request_deserializer=fedvi_dot_v1_dot_worker__pb2.LossRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_worker__pb2.LossResponse.SerializeToString,
+            ),
+            'Meat': grpc.unary_stream_rpc_method_handler(
+                    servicer.Meat,
+                    request_deserializer=fedvi_dot_v1_dot_worker__pb2.MeatRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_worker__pb2.MeatResponse.SerializeToString,
+            ),
+            'MeatProduct': grpc.unary_unary_rpc_method_handler(
+                    servicer.MeatProduct,
+                    request_deserializer=fedvi_dot_v1_dot_worker__pb2.MeatProductRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_worker__pb2.MeatProductResponse.SerializeToString,
+            ),
+            'Validation': grpc.unary_unary_rpc_method_handler(
+                    servicer.Validation,
+                    request_deserializer=fedvi_dot_v1_dot_worker__pb2.ValidationRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_worker__pb2.ValidationResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -220,6 +289,114 @@ class Worker(object):
             '/fedvi.v1.Worker/Jacobian',
             fedvi_dot_v1_dot_worker__pb2.JacobianRequest.SerializeToString,
             fedvi_dot_v1_dot_worker__pb2.JacobianResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Loss(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Worker/Loss',
+            fedvi_dot_v1_dot_worker__pb2.LossRequest.SerializeToString,
+            fedvi_dot_v1_dot_worker__pb2.LossResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Meat(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/fedvi.v1.Worker/Meat',
+            fedvi_dot_v1_dot_worker__pb2.MeatRequest.SerializeToString,
+            fedvi_dot_v1_dot_worker__pb2.MeatResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def MeatProduct(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Worker/MeatProduct',
+            fedvi_dot_v1_dot_worker__pb2.MeatProductRequest.SerializeToString,
+            fedvi_dot_v1_dot_worker__pb2.MeatProductResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Validation(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Worker/Validation',
+            fedvi_dot_v1_dot_worker__pb2.ValidationRequest.SerializeToString,
+            fedvi_dot_v1_dot_worker__pb2.ValidationResponse.FromString,
             options,
             channel_credentials,
             insecure,

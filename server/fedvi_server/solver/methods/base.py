@@ -42,6 +42,7 @@ class Method(ABC, Generic[S]):
 
     State: type[S]
     constants: ClassVar[tuple[str, ...]] = ()  # the settings that only some methods read
+    starts_with_jacobian = False  # whether the first sample is to have one
 
     def __init__(self, federation: Federation, merit: Merit, settings: "Settings") -> None:
         self.federation = federation
@@ -65,18 +66,23 @@ class Method(ABC, Generic[S]):
         return self.settings.unused()
 
     def evaluate(
-        self, trial: Vector, safe: Vector, meanwhile: Callable[[], None] | None = None
+        self,
+        trial: Vector,
+        safe: Vector,
+        meanwhile: Callable[[], None] | None = None,
+        *,
+        jacobian: bool = False,
     ) -> Sample:
         """F at `trial` or, if a node has no finite value there, on the way back to `safe`."""
         try:
-            return self.federation.operator(trial, meanwhile=meanwhile)
+            return self.federation.operator(trial, meanwhile=meanwhile, jacobian=jacobian)
         except NotFinite as error:
             failure = error
         for share in _SHORTER_STEPS:
             if np.array_equal(point := self.domain.project(safe + share * (trial - safe)), safe):
                 break
             with suppress(NotFinite):
-                return self.federation.operator(point)
+                return self.federation.operator(point, jacobian=jacobian)
         raise NotFinite(f"{failure}, however short the step") from failure
 
     def first_slope(self, first: Sample) -> float:

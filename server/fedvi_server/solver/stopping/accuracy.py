@@ -45,7 +45,7 @@ def estimated_error(
     around: Neighbourhood, own: Operator, weights: Vector, allowed: float
 ) -> Estimate:
     """Above `allowed` it is rough."""
-    if _is_solution(around, weights):
+    if is_solution(around, weights):
         return Estimate(0.0, guessed=False)
     model = server_model(around, own, weights[0])
     step = model.step()
@@ -69,13 +69,20 @@ def estimated_error(
 
 
 def measured_error(around: Neighbourhood, whole: Operator, allowed: float) -> float:
-    """The same from F itself, at a round for each value or product: about d, if d is small."""
-    jacobian = Linear.of_operator(whole, around.centre.point).formed()
+    """The same from F itself, at a round for each value or product: about d, if d is small.
+
+    The products are free if the point came with its Jacobian.
+    """
+    centre = around.centre
+    if centre.jacobian is None:
+        jacobian = Linear.of_operator(whole, centre.point).formed()
+    else:
+        jacobian = Linear.of_matrix(centre.jacobian)
     model = NewtonModel(around, jacobian, 1.0, np.ones(whole.dimension, dtype=bool))
     return _newton_error(model, model.step(), whole, allowed)
 
 
-def _is_solution(around: Neighbourhood, weights: Vector) -> bool:
+def is_solution(around: Neighbourhood, weights: Vector) -> bool:
     """Whether the nodes' replies cancel, or press on the boundary, to their last digits."""
     z, value = around.centre.point, around.centre.value
     terms = np.zeros_like(z)

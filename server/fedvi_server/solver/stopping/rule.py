@@ -21,7 +21,7 @@ from fedvi_server.solver.inner.linear import DIRECT_LIMIT
 from fedvi_server.solver.merit import Merit
 from fedvi_server.solver.record import Record
 from fedvi_server.solver.settings import Settings
-from fedvi_server.solver.stopping.accuracy import estimated_error, measured_error
+from fedvi_server.solver.stopping.accuracy import estimated_error, is_solution, measured_error
 from fedvi_server.solver.stopping.neighbourhood import Neighbourhood
 
 # What `converged` promises. A looser tol gets its square root: on a ball, the gap is the square.
@@ -66,6 +66,9 @@ class Stopping:
             return True
         accurate = record.error is not None and record.error <= self.allowed_error
         return accurate and self.gap_passes(record)
+
+    def relative_error(self, record: Record) -> float | None:
+        return record.error if record.error is not None and math.isfinite(record.error) else None
 
     def stalled(self, record: Record) -> bool:
         if record.iteration - record.improved_at < _PATIENCE:
@@ -147,6 +150,8 @@ class Stopping:
         federation, allowed, error = self.federation, self.allowed_error, math.inf
         with np.errstate(all="ignore"), suppress(NotFinite, RoundLimit):
             around = self._around(record, sample)
+            if sample.jacobian is not None and not is_solution(around, federation.weights):
+                return record, measured_error(around, _Monitored(federation), allowed)
             error, guessed = estimated_error(around, federation.own, federation.weights, allowed)
             # The method's own next step usually brings a near point, so it gets one chance.
             waited = last or record.estimated_merit < math.inf

@@ -50,12 +50,12 @@ class Caller:
         self._cancel = cancel or threading.Event()
         self._link: tuple[grpc.Channel, WorkerStub] | None = None
         self._expired: set[str] = set()  # the RPCs in whose latest call a ping expired
-        self._due = math.inf
+        self._due: dict[str, float] = {}  # by RPC, since a round may have several at once
         self._lost_at: float | None = None  # when it was announced as lost, until it is back
 
     @property
     def overdue(self) -> bool:
-        return time.monotonic() >= self._due
+        return time.monotonic() >= min([*self._due.values()], default=math.inf)
 
     def start(self, rpc: str, attempt: Callable[[WorkerStub], T]) -> Callable[[], T]:
         """Run `attempt` until it succeeds. The function returned waits for that."""
@@ -74,13 +74,13 @@ class Caller:
                 self.check_cancelled()
 
     def _call(self, rpc: str, attempt: Callable[[WorkerStub], T]) -> T:
-        self._due = time.monotonic() + OVERDUE_SECONDS
+        self._due[rpc] = time.monotonic() + OVERDUE_SECONDS
         try:
             reply = self._persist(rpc, attempt)
             self._announce_back()
             return reply
         finally:
-            self._due = math.inf
+            self._due.pop(rpc, None)
 
     def _persist(self, rpc: str, attempt: Callable[[WorkerStub], T]) -> T:
         """The wait runs from the first fault. It ends no attempt that the worker may yet finish."""
@@ -103,7 +103,7 @@ class Caller:
                 if not failures:
                     self._expired.discard(rpc)
                 return reply
-            self._due = time.monotonic()
+            self._due[rpc] = time.monotonic()
             deadline = min(deadline, self._deadline())
             failures += not busy
             if busy or failures > 1:
@@ -185,8 +185,8 @@ class Caller:
             log.warning(message, self.name, cause, self._wait, extra=self._event("lost"))
 
     def _announce_back(self) -> None:
-        if self._lost_at is not None:
-            seconds, self._lost_at = time.monotonic() - self._lost_at, None
+        if (lost_at := self._lost_at) is not None:
+            seconds, self._lost_at = time.monotonic() - lost_at, None
             message = "%s answers again after %.1f s"
             log.warning(message, self.name, seconds, extra=self._event("back"))
 

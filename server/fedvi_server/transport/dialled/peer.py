@@ -10,13 +10,14 @@ import numpy as np
 from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError, NodeError, NotFinite
 from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.records import Json
 from fedvi_common.wire import messages
 from fedvi_common.wire.calls import CALLS, Call, call_named
 from fedvi_common.wire.counting import ClientCounter, MessageLog, Meter, Observer
 from fedvi_common.wire.limits import CALL_SECONDS, PROTOCOL_VERSION
 from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
-from fedvi_server.federation.ledger import Traffic
+from fedvi_server.federation.ledger import RELEASED_CALLS, Traffic
 from fedvi_server.transport.dialled import statuses
 from fedvi_server.transport.dialled.caller import Caller
 from fedvi_server.transport.dialled.connection import Connection
@@ -45,9 +46,9 @@ class RemotePeer:
     def overdue(self) -> bool:
         return self._caller.overdue
 
-    def describe(self, problem: Problem | None = None) -> Description:
+    def describe(self, problem: Problem | None = None, draft: Json | None = None) -> Description:
         """With no problem, describe the one that the worker was started with."""
-        request = messages.describe_request(problem)
+        request = messages.describe_request(problem, draft)
         response = self._caller.start(
             "describe", lambda stub: stub.Describe(request, timeout=CALL_SECONDS)
         )()
@@ -85,7 +86,11 @@ class RemoteNode:
 
     def traffic(self) -> dict[str, Traffic]:
         counts = self._caller.meter.counts()
-        traffic = {rpc: Traffic(**counts.get(rpc, {})) for rpc in CALLS}
+        traffic = {
+            rpc: Traffic(**counts.get(rpc, {}))
+            for rpc in CALLS
+            if rpc in counts or rpc in RELEASED_CALLS
+        }
         if retries := counts.get("describe", {}).get("retries"):
             traffic["describe"] = Traffic(retries=retries)
         return traffic

@@ -24,6 +24,8 @@ def explain(error: grpc.RpcError) -> str:
     details = inert(error.details() or error.code().name)
     if error.code() == Code.UNIMPLEMENTED and "protocol version" not in details:
         return "it is not a fedvi worker of this version; check the port, and what runs there"
+    if "cannot serve regression" in details and "robust-logistic" in details:
+        return "its fedvi is older than `fedvi fit`; upgrade it"
     if "unknown field" in details:
         return f"{details}. That worker's fedvi is older than this option; upgrade it"
     return details

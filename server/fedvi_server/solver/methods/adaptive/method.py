@@ -7,20 +7,24 @@ solution x. Then the first of these applies:
 2. x passes the error test of Monteiro and Svaiter: move the anchor by an extragradient step, which
    brings it nearer to every solution, and lower eta.
 3. Otherwise raise eta. Only the model has learnt.
+
+Where the nodes have sent their Jacobians at the centre, the model is F's linearisation. Then eta
+stays next to nothing, which makes the steps Newton's, for as long as those lower the merit.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedvi_common.arrays import EPSILON, Vector, norm
+from fedvi_common.arrays import EPSILON, Matrix, Vector, max_norm, norm
 from fedvi_server.federation.rounds import Sample, Stalled
-from fedvi_server.solver.inner import linear
+from fedvi_server.solver.inner import Linear, linear
+from fedvi_server.solver.methods.adaptive.jacobians import price_of_jacobians
 from fedvi_server.solver.methods.adaptive.memory import Memory, Observation
-from fedvi_server.solver.methods.adaptive.model import fit
-from fedvi_server.solver.methods.adaptive.tangent import Tangential
+from fedvi_server.solver.methods.adaptive.model import Linearisation, fit
+from fedvi_server.solver.methods.adaptive.tangent import Tangential, tangential
 from fedvi_server.solver.methods.base import Method, Step
-from fedvi_server.solver.methods.proximal import proximal_step
+from fedvi_server.solver.methods.proximal import LocalModel, proximal_step
 
 _DECAY = 0.9  # each restart lowers the reference by at least this
 _HEADROOM = 10  # quasi-Newton merits zigzag, so the reference stays this far above the last one
@@ -33,6 +37,8 @@ _MUCH_WORSE = 2  # times the merit at the last restart: no place for the model's
 _STEP_ROUNDING = 4 * EPSILON  # of the point
 _MAX_GROUPS = 32  # more nodes than this share their secants
 _INNER_SHARE = 0.3  # of the model's own error, below which solving it better gains nothing
+_NEWTON_ETA = 1e-13  # of the Jacobian's largest entry: enough to give a singular one a step
+_NEWTON_FALL = 0.6  # of the merit. Newton's method achieves 1 / e even on an exponential tail.
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,9 @@ class AdaptiveState:
     last_restart: float  # the merit at the last restart
     dissimilarity: float  # of F_1 and F, from 0 to 1
     model_error: float  # of the last prediction, per unit of step
+    jacobian: Matrix | None = None  # F's at the centre, if that was bought
+    mismatch: Matrix | None = None  # the latest one less the server's, if not every round has one
+    rented: int = 0  # rounds since then
 
 
 class Adaptive(Method[AdaptiveState]):
@@ -57,12 +66,20 @@ class Adaptive(Method[AdaptiveState]):
         count = min(len(nodes), _MAX_GROUPS) if self.forms_matrices else 0
         self.groups = [nodes[group::count] for group in range(count)]
         self.group_weights = np.array([weights[group].sum() for group in self.groups])
+        self.price = price_of_jacobians(self.federation, self.settings.jacobians)
+        self.starts_with_jacobian = self.price.is_due(0)
+
+    def warnings(self) -> list[str]:
+        warnings = super().warnings()
+        if self.settings.jacobians == "always" and self.price.obstacle:
+            warnings.append(f"jacobians = always had no effect, since {self.price.obstacle}.")
+        return warnings
 
     def init(self, first: Sample) -> AdaptiveState:
         seen = self._observe(first)
         merit, difference = self.merit(first.point, first.value), norm(seen.value - seen.own)
         dissimilarity = min(max(difference / (norm(seen.value) or 1.0), _LEAST_DISSIMILARITY), 1.0)
-        return AdaptiveState(
+        state = AdaptiveState(
             memory=Memory.starting_at(seen),
             anchor=first.point,
             eta=self._least_eta(dissimilarity, merit, first.point),
@@ -71,20 +88,23 @@ class Adaptive(Method[AdaptiveState]):
             dissimilarity=dissimilarity,
             model_error=difference / self.merit.reach(first.point),
         )
+        state = self._with_jacobian(state, first)
+        return replace(state, eta=_newton_eta(state.jacobian) or state.eta)
 
     def step(self, state: AdaptiveState) -> Step[AdaptiveState]:
         # Take a proximal step on the model.
         centre, anchor = state.memory.centre, state.anchor
-        model = fit(self.own, state.memory, self.group_weights, state.eta)
-        slack = _INNER_SHARE * state.model_error
+        model = self._model(state)
+        slack = _INNER_SHARE * state.model_error if state.jacobian is None else 0.0
         solution, eta = proximal_step(model, anchor, state.eta, self.domain, slack)
         x, normal = solution.point, solution.normal
         if max(norm(x - anchor), norm(x - centre.point)) <= _STEP_ROUNDING * norm(x):
             raise Stalled.by_rounding("step")
 
         # The one round: it measures the merit, tests the step and teaches the model.
-        prefetch = (lambda: self.own.prefetch(solution.point)) if self.forms_matrices else None
-        sample = self.evaluate(x, centre.point, meanwhile=prefetch)
+        wants_own = self.forms_matrices and not self.starts_with_jacobian
+        prefetch = (lambda: self.own.prefetch(solution.point)) if wants_own else None
+        sample = self.evaluate(x, centre.point, prefetch, jacobian=self.price.is_due(state.rented))
         if shortened := norm(sample.point - x):
             # A regulariser this much larger would have made the step about as short.
             eta *= 1 + shortened / norm(sample.point - centre.point)
@@ -96,6 +116,8 @@ class Adaptive(Method[AdaptiveState]):
 
         if merit <= state.reference:
             eta = self._restart_eta(state, eta, x, merit, model_error)
+            if self.starts_with_jacobian and merit <= _NEWTON_FALL * state.last_restart:
+                eta = _newton_eta(sample.jacobian) or eta
             reference = min(_DECAY * state.reference, _HEADROOM * merit)
             state = replace(state, anchor=x, eta=eta, reference=reference, last_restart=merit)
         elif error <= _RELATIVE_ERROR * eta * norm(x - anchor):
@@ -106,9 +128,32 @@ class Adaptive(Method[AdaptiveState]):
             state, weight = replace(state, eta=_ETA_STEP * eta), 0.0
             much_worse = merit > _MUCH_WORSE * state.last_restart
             as_centre = not (much_worse and np.array_equal(centre.point, anchor))
+            if state.jacobian is not None:
+                # As much as F's slope along the step halves it, where doubling would do nothing.
+                slope = norm(state.jacobian @ (x - centre.point)) / (
+                    norm(x - centre.point) or np.inf
+                )
+                state = replace(state, eta=max(state.eta, min(slope, model_error)))
 
+        if as_centre or sample.jacobian is None:
+            state = self._with_jacobian(state, sample, as_centre)
         memory = state.memory.with_observation(seen, as_centre=as_centre)
         return Step(replace(state, memory=memory, model_error=model_error), sample, weight)
+
+    def _model(self, state: AdaptiveState) -> LocalModel:
+        if state.jacobian is not None:
+            return Linearisation(state.memory.centre, Linear.of_matrix(state.jacobian))
+        return fit(self.own, state.memory, self.group_weights, state.eta, state.mismatch)
+
+    def _with_jacobian(
+        self, state: AdaptiveState, sample: Sample, as_centre: bool = True
+    ) -> AdaptiveState:
+        if sample.jacobian is None:
+            kept = None if as_centre else state.jacobian
+            return replace(state, jacobian=kept, rented=state.rented + 1)
+        jacobian = tangential(sample.jacobian, self.domain)
+        mismatch = None if self.starts_with_jacobian else jacobian - self.own.jacobian(sample.point)
+        return replace(state, jacobian=jacobian, mismatch=mismatch, rented=0)
 
     def _restart_eta(
         self, state: AdaptiveState, eta: float, x: Vector, merit: float, model_error: float
@@ -137,3 +182,8 @@ class Adaptive(Method[AdaptiveState]):
         return Observation(
             sample.point, *map(self.domain.tangent, (sample.value, parts[0], groups))
         )
+
+
+def _newton_eta(jacobian: Matrix | None) -> float:
+    """0 if there is no Jacobian to go by."""
+    return 0.0 if jacobian is None else _NEWTON_ETA * max_norm(jacobian)

@@ -50,7 +50,34 @@ class CorrectedModel:
         )
 
 
-def fit(own: Tangential, memory: Memory, group_weights: Vector, eta: float) -> CorrectedModel:
+@dataclass(frozen=True)
+class Linearisation:
+    """F(c) + F'(c) (x - c), which makes the step Newton's."""
+
+    known: Observation
+    jacobian: Linear
+
+    @property
+    def centre(self) -> Vector:
+        return self.known.point
+
+    def at_centre(self) -> tuple[Vector, Linear]:
+        return self.known.value, self.jacobian
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.known.value + self.jacobian(x - self.centre)
+
+    def jacobian_at(self, x: Vector) -> Linear:
+        return self.jacobian
+
+
+def fit(
+    own: Tangential,
+    memory: Memory,
+    group_weights: Vector,
+    eta: float,
+    mismatch: Matrix | None = None,
+) -> CorrectedModel:
     """Start from the server's Jacobian at the centre, and correct it in three steps.
 
     1. Shrink its skew part, and F_1's nonlinear part, as far as they failed to predict the secants.
@@ -58,16 +85,22 @@ def fit(own: Tangential, memory: Memory, group_weights: Vector, eta: float) -> C
     3. Fit what the secants still miss, with the least change in the metric of that curvature.
 
     Without a matrix, only the nonlinear part is shrunk, and the last fit is kept as thin factors.
+    `mismatch` is F's Jacobian less the server's at an earlier point. It takes the place of step 2.
     """
     known = memory.centre
     own_jacobian = Linear.of_operator(own, known.point)
     steps = memory.points - known.point
     kept = distinct(np.linalg.norm(steps, axis=1), known.point)
     if not kept.any():
-        return CorrectedModel(known, own_jacobian, own, own_jacobian, 1.0)
+        start = (
+            own_jacobian if mismatch is None else Linear.of_matrix(own_jacobian.matrix + mismatch)
+        )
+        return CorrectedModel(known, start, own, own_jacobian, 1.0)
     steps = steps[kept]
     changes, own_changes = memory.values[kept] - known.value, memory.own_values[kept] - known.own
     misses = changes - own_changes
+    if mismatch is not None:
+        misses -= steps @ mismatch.T
     whiten = whitener(steps, steps, misses)
 
     if not own_jacobian.direct:
@@ -85,7 +118,10 @@ def fit(own: Tangential, memory: Memory, group_weights: Vector, eta: float) -> C
     prior, changes = local - (1 - skew_weight) * skew, changes - nonlinear_weight * remainders
 
     duals, curved = steps, None
-    if len(memory.steps):
+    if mismatch is not None:
+        prior = local + mismatch
+        curved = prior if _is_definite(prior, eta) else None
+    elif len(memory.steps):
         player = leading_player(own.domain, local, memory.steps)
         curved = _with_curvature(prior, player, memory, group_weights, eta)
     if curved is not None:
@@ -110,7 +146,11 @@ def _with_curvature(
         return None
     curved = prior.copy()
     curved[square] += added
-    metric = (curved + curved.T) / 2
+    return curved if _is_definite(curved, eta) else None
+
+
+def _is_definite(matrix: Matrix, eta: float) -> bool:
+    metric = (matrix + matrix.T) / 2
     metric[np.diag_indices_from(metric)] += eta - _DEFINITE_MARGIN * np.abs(metric).max()
     _, indefinite = dpotrf(metric)
-    return None if indefinite else curved
+    return not indefinite

@@ -10,6 +10,12 @@ from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.sets import ConvexSet
 
 
+def tangential(matrix: Matrix, domain: ConvexSet) -> Matrix:
+    for _ in ("columns", "rows"):
+        matrix = domain.tangent(np.ascontiguousarray(matrix.T))
+    return matrix
+
+
 class Tangential(Operator):
     def __init__(self, operator: Operator, domain: ConvexSet) -> None:
         self.operator = operator
@@ -27,10 +33,7 @@ class Tangential(Operator):
     def jacobian(self, z: Vector) -> Matrix:
         if self._prefetched and np.array_equal(self._prefetched[0], z):
             return self._prefetched[1]
-        matrix = self.operator.jacobian(z)
-        for _ in ("columns", "rows"):
-            matrix = self.domain.tangent(np.ascontiguousarray(matrix.T))
-        return matrix
+        return tangential(self.operator.jacobian(z), self.domain)
 
     def prefetch(self, z: Vector) -> None:
         """Form the Jacobian at z now, in case it is wanted next."""

@@ -1,0 +1,129 @@
+"""Columns that come with types: those of data frames, and of the files that store one."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fedvi_common.data.column import Column, in_order, spell, tidy
+from fedvi_common.data.options import DataOptions
+from fedvi_common.data.readers.cells import LARGEST, decimal_evidence, read_column
+from fedvi_common.data.table_shard import TableShard
+from fedvi_common.errors import InputError
+
+ValueLabels = Mapping[Any, str]  # by the codes that they stand for
+
+_PANDAS_INDEX = "__index_level_"
+
+
+def read_frame(
+    frame: Any, name: str, options: DataOptions, labels: Mapping[str, ValueLabels] | None = None
+) -> TableShard:
+    """A data frame of pandas, Polars or Arrow, or a dict of columns. Its lines are its rows."""
+    names: list[str] = []
+    columns: list[Column] = []
+    categorical = set()
+    for title, values in _named_columns(frame):
+        array = _as_array(values, f"{name}: column '{title}'")
+        if pa.types.is_dictionary(array.type):
+            categorical.add(len(columns))
+        names.append(tidy(str(title)) or f"column {len(names) + 1}")
+        columns.append(_labelled(_column(array, options.decimal), (labels or {}).get(title, {})))
+    lengths = {len(column.numbers) for column in columns}
+    if len(lengths) > 1:
+        raise InputError(f"{name}: its columns differ in length")
+    if not (rows := max(lengths, default=0)):
+        raise InputError(f"{name} has no rows")
+    # pandas numbers the columns of a table that had no header.
+    header = names != [str(position) for position in range(len(names))]
+    names = names if header else [str(position + 1) for position in range(len(names))]
+    shard = TableShard(name, np.arange(1, rows + 1), header, tuple(names), tuple(columns))
+    return replace(shard, confirmed=frozenset(categorical)).as_owned(options)
+
+
+def read_parquet(path: Path, options: DataOptions) -> TableShard:
+    from pyarrow import parquet
+
+    try:
+        table = parquet.ParquetFile(path).read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} is a damaged Parquet file ({error}); copy it again") from None
+    index = [name for name in table.column_names if name.startswith(_PANDAS_INDEX)]
+    return read_frame(table.drop_columns(index), str(path), options)
+
+
+def _named_columns(frame: Any) -> Iterable[tuple[Any, Any]]:
+    if hasattr(frame, "items"):  # a dict, or pandas
+        return frame.items()
+    if hasattr(frame, "column_names"):  # Arrow
+        return zip(frame.column_names, frame.columns, strict=True)
+    return ((title, frame[title]) for title in frame.columns)
+
+
+def _as_array(values: Any, what: str) -> pa.Array:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"{what} must be a list of values, with one for each row")
+    if hasattr(values, "to_arrow"):  # Polars
+        values = values.to_arrow()
+    try:
+        array = (
+            values if isinstance(values, pa.ChunkedArray) else pa.array(values, from_pandas=True)
+        )
+    except (pa.ArrowException, OverflowError):  # such as words among numbers
+        array = pa.array(["" if value is None else str(value) for value in values])
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _column(array: pa.Array, decimal: str | None) -> Column:
+    kind, types = array.type, pa.types
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+        numbers = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        if not (np.abs(numbers) >= LARGEST).any():  # which would be text in any other file too
+            return Column.of_numbers(numbers)
+    declared = types.is_dictionary(kind)
+    try:
+        encoded = array if declared else pc.dictionary_encode(array)
+    except pa.ArrowNotImplementedError:  # lists and the like
+        encoded = pc.dictionary_encode(pa.array(map(_text, array.to_pylist()), pa.string()))
+    # The last one stands for the empty cells.
+    cells = "\n".join([*map(_text, encoded.dictionary.to_pylist()), ""])
+    levels = read_column(cells, decimal_evidence(cells).mark or decimal or ".")
+    if declared:
+        levels = _ranked(levels, range(len(levels.codes)))
+    rows = encoded.indices.cast(pa.int64()).fill_null(len(encoded.dictionary))
+    return levels.take(rows.to_numpy())
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    return "" if value is None else tidy(str(value))
+
+
+def _labelled(column: Column, labels: ValueLabels) -> Column:
+    """Labels replace the codes only if all have one. Else they are notes on some measurements."""
+    if not labels:
+        return column
+    with suppress(TypeError):
+        labels = dict(sorted(labels.items()))
+    codes = [spell(float(c)) if isinstance(c, int | float) else tidy(c) for c in labels]
+    places = column.lookup(codes)
+    if (places[~column.missing] < 0).any():
+        return column
+    levels = read_column("\n".join([*map(tidy, labels.values()), ""]), ".")
+    if (levels.codes[places[places >= 0]] < 0).any():
+        return column  # a label that reads as a number, or as missing, would change the meaning
+    ranks = [code if isinstance(code, int | float) else n for n, code in enumerate(labels)]
+    return _ranked(levels, [*ranks, 0]).take(places)
+
+
+def _ranked(levels: Column, ranks: Iterable[float]) -> Column:
+    """`levels` has each once, in their declared order. The alphabet's needs no remembering."""
+    pairs = zip(levels.codes.tolist(), ranks, strict=True)
+    by_word = {levels.words[code]: float(rank) for code, rank in pairs if code >= 0}
+    return levels if tuple(by_word) == in_order(by_word) else replace(levels, ranks=by_word)

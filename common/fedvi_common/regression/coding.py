@@ -1,0 +1,82 @@
+"""What all sites agree on: how a row becomes the formula's columns and an outcome."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+from fedvi_common.data.limits import MAX_FEATURES
+from fedvi_common.data.schema import class_name
+from fedvi_common.errors import InputError
+from fedvi_common.regression.formula import Formula, Term, Variable
+from fedvi_common.regression.parser import parse
+
+INTERCEPT = "Intercept"
+
+
+class Block(NamedTuple):
+    """A term's columns: one for each combination of its factors' levels, the first fastest."""
+
+    term: Term
+    levels: dict[Variable, tuple[str, ...]]  # those that get a column
+
+    @property
+    def width(self) -> int:
+        return math.prod(map(len, self.levels.values()))
+
+    @property
+    def names(self) -> list[str]:
+        parts = [
+            [f"{v.name}[{level}]" for level in self.levels[v]] if v.is_factor else [v.name]
+            for v in reversed(self.term)
+        ]
+        return [":".join(reversed(names)) for names in product(*parts)] if parts else [INTERCEPT]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coding:
+    formula: str
+    family: str
+    columns: tuple[str, ...]  # a row must have them all to be fitted
+    dot: tuple[str, ...]
+    factors: tuple[str, ...]  # the columns that are such without C()
+    levels: dict[str, tuple[str, ...]]  # by column, with the reference first
+    classes: tuple[tuple[str, ...], ...]  # each one's spellings. An event is the second of two.
+    group: str | None = None
+    fields: int = 0  # the columns of a table that has no header
+    libsvm: bool
+
+    @cached_property
+    def parsed(self) -> Formula:
+        return parse(self.formula, self.dot, self.factors)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """A factor loses its reference level where the earlier terms span the term without it."""
+        terms: list[Term] = [()] * self.parsed.intercept + list(self.parsed.terms)
+        # Earlier terms by their numeric variables, since only more factors keep a span.
+        earlier: dict[frozenset[Variable], list[set[Variable]]] = {}
+        if self.parsed.time is not None:  # Cox's baseline hazard stands in for an intercept
+            earlier[frozenset()] = [set()]
+        blocks = []
+        for term in terms:
+            factors = [variable for variable in term if variable.is_factor]
+            alike = earlier.setdefault(frozenset(term) - set(factors), [])
+            levels = {
+                v: self.levels[v.name][any(set(factors) - {v} <= other for other in alike) :]
+                for v in factors
+            }
+            blocks.append(Block(term, levels))
+            alike.append(set(factors))
+        if sum(block.width for block in blocks) > MAX_FEATURES:
+            raise InputError(f"the formula makes more than {MAX_FEATURES:,} columns")
+        return blocks
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    @property
+    def class_names(self) -> list[str]:
+        return [*map(class_name, self.classes)]

@@ -1,0 +1,157 @@
+"""The regression as a problem family."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fedvi_common.arrays import Indices, Vector
+from fedvi_common.data import Shard, read_shard
+from fedvi_common.data.agreement.own_faults import unmatched_ignores
+from fedvi_common.data.agreement.tables import mixed_column
+from fedvi_common.data.split import deal_rows
+from fedvi_common.errors import InputError
+from fedvi_common.operator import Operator
+from fedvi_common.problems.family import OwnFaults
+from fedvi_common.problems.rows import ShardFamily
+from fedvi_common.problems.spec import Description, Setup
+from fedvi_common.records import Json, from_plain, to_plain
+from fedvi_common.regression import agreement as agreeing
+from fedvi_common.regression.coding import Coding
+from fedvi_common.regression.design import build_design, level_positions
+from fedvi_common.regression.frame import Frame, Source
+from fedvi_common.regression.moments import Moments, moments_of, pooled
+from fedvi_common.regression.operator import RegressionOperator, Unknowns
+from fedvi_common.regression.options import COX, GAUSSIAN, POISSON, FitOptions
+from fedvi_common.regression.parser import parse
+from fedvi_common.regression.scaling import Agreement, Scaling
+from fedvi_common.regression.selection import parted, usable_rows
+from fedvi_common.regression.summary import Sites, SiteSummary, summarise, summarise_columns
+from fedvi_common.sets import ConvexSet
+
+
+class Regression(ShardFamily):
+    settings: ClassVar[Mapping[str, Any]] = {"tol": 1e-7, "jacobians": "auto"}
+
+    @cached_property
+    def options(self) -> FitOptions:
+        return FitOptions.from_params(self.problem.params)
+
+    def check_params(self) -> None:
+        if self.options.formula:
+            parse(self.options.formula)
+
+    # On each node.
+
+    def load(self, shard: str) -> Shard:
+        # A line that has the outcome's name is the header.
+        named = parse(self.options.formula).outcome_columns() if self.options.formula else [None]
+        return read_shard(shard, replace(self.problem.data, label=named[0]), expect_table=True)
+
+    def describe(self, content: Shard) -> Description:
+        if self.options.formula:
+            summary = summarise(content, self.problem.data, self.options)
+        else:
+            summary = summarise_columns(content, self.problem.data)
+        return self._description(content, summary)
+
+    def describe_again(self, content: Shard, draft: Json) -> Description:
+        coding = from_plain(Coding, draft, "the draft")
+        frame, _ = self._frames(content, coding)
+        design = build_design(frame, coding, self.options.weights)
+        return self._description(content, moments_of(design, coding, _groups(frame, coding)))
+
+    def own_faults(self, content: Shard) -> OwnFaults:
+        summary = from_plain(SiteSummary, self.describe(content).summary, "the summary")
+        slips = (column.cells for column in summary.columns if column.cells.stray_words)
+        bad_cells = [mixed_column(content.name, column) for column in slips]
+        return OwnFaults(bad_cells, unmatched_ignores(content, self.problem.data.ignore))
+
+    def discreet(self, description: Description) -> Description:
+        summary = from_plain(SiteSummary, description.summary, "the summary")
+        return replace(description, summary=to_plain(summary.discreet()))
+
+    def operator(self, content: Shard, setup: Setup) -> Operator:
+        scaling, options = self.scaling(setup.agreement), self.options
+        coding = scaling.coding
+        frame, held_out = self._frames(content, coding)
+        fitted = build_design(frame, coding, options.weights)
+        validated = fitted if options.leave_site_out else None
+        if options.holdout:
+            validated = build_design(held_out, coding, options.weights)
+        groups = _groups(frame, coding)
+        if options.worst_group and groups is None:
+            groups = np.full(frame.rows, setup.node)
+        return RegressionOperator(scaling, fitted, groups, validated)
+
+    def split(self, content: Shard, nodes: int, heterogeneity: float, seed: int) -> list[Shard]:
+        return deal_rows(content, nodes, heterogeneity, seed)
+
+    # On the server.
+
+    def agree(self, descriptions: Mapping[str, Description]) -> Json:
+        if not self.options.formula:
+            raise InputError("a regression needs a formula; `fedvi fit --help` has examples")
+        return to_plain(agreeing.agree(summaries(descriptions), self.options))
+
+    def alone(self, name: str, description: Description) -> Json:
+        return self.agree({name: description})
+
+    def settle(self, draft: Json, ask: Callable[[Json], Mapping[str, Description]]) -> Json:
+        coding = from_plain(Coding, draft, "the draft")
+        sites = [
+            from_plain(Moments, description.summary, f"the moments of {name}")
+            for name, description in ask(draft).items()
+        ]
+        by_site = self.options.worst_group and not coding.group
+        weights = tuple(site.weight for site in sites) if by_site else ()
+        agreement = Agreement(coding, pooled(sites), weights)
+        _require_information(Scaling(agreement, self.options))
+        return to_plain(agreement)
+
+    def scaling(self, agreement: Json) -> Scaling:
+        return Scaling(from_plain(Agreement, agreement, "the agreement"), self.options)
+
+    def domain(self, content: Shard, agreement: Json) -> ConvexSet:
+        return Unknowns(self.scaling(agreement)).domain()
+
+    def start(self, content: Shard, agreement: Json, domain: ConvexSet) -> Vector:
+        return Unknowns(self.scaling(agreement)).start()
+
+    def overview(self, descriptions: Mapping[str, Description], agreement: Json) -> Json:
+        return agreeing.overview(summaries(descriptions), self.scaling(agreement).coding)
+
+    def data_warnings(self, descriptions: Mapping[str, Description], agreement: Json) -> list[str]:
+        return list(agreeing.data_warnings(summaries(descriptions), self.scaling(agreement).coding))
+
+    def _description(self, content: Shard, summary: SiteSummary | Moments) -> Description:
+        return Description(content.identity, summary.rows, 0, self.problem.name, to_plain(summary))
+
+    def _frames(self, content: Shard, coding: Coding) -> tuple[Frame, Frame]:
+        frame = usable_rows(Source(content, self.problem.data), coding.columns, self.options)
+        return parted(frame, content, self.options)
+
+
+def summaries(descriptions: Mapping[str, Description]) -> Sites:
+    return {
+        name: from_plain(SiteSummary, description.summary, f"the summary of {name}")
+        for name, description in descriptions.items()
+    }
+
+
+def _groups(frame: Frame, coding: Coding) -> Indices | None:
+    return level_positions(frame, coding, coding.group) if coding.group else None
+
+
+def _require_information(scaling: Scaling) -> None:
+    coding, moments = scaling.coding, scaling.moments
+    name = coding.parsed.outcome.name
+    needed = list(zip(coding.class_names, moments.classes, strict=True))[coding.family == COX :]
+    if absent := [label for label, weight in needed if not weight]:
+        raise InputError(f"--holdout leaves no row to fit in which {name} is {absent[0]}; lower it")
+    if coding.family == POISSON and not moments.means[-1]:
+        raise InputError(f"the outcome {name} is 0 in every row")
+    if coding.family == GAUSSIAN and not scaling.outcome_varies:
+        raise InputError(f"the outcome {name} is the same in every row")

@@ -1,0 +1,96 @@
+"""What a site tells in its second description: weighted moments and totals, which pool exactly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedvi_common.arrays import Indices, Vector
+from fedvi_common.problems.linear_model import DesignMatrix
+from fedvi_common.regression.coding import Coding
+from fedvi_common.regression.design import Design
+from fedvi_common.regression.options import GAUSSIAN, POISSON
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moments:
+    """`means` and `deviations` are those of each column of the design, and last of the outcome."""
+
+    rows: int
+    weight: float
+    means: tuple[float, ...]
+    deviations: tuple[float, ...]
+    classes: tuple[float, ...]  # the weight of each
+    groups: tuple[float, ...]
+    offset: float  # its weighted sum; for a Poisson outcome, that of its exponential
+    saturated: float  # the part of the log-likelihood that no coefficient changes
+
+
+def moments_of(design: Design, coding: Coding, groups: Indices | None) -> Moments:
+    weights, outcome = design.weights, design.outcome
+    offset = np.zeros_like(outcome) if design.offset is None else design.offset
+    saturated = 0.0
+    if coding.family == GAUSSIAN:
+        outcome, saturated = outcome - offset, float(np.log(weights).sum() / 2)
+    elif coding.family == POISSON:
+        from scipy.special import gammaln, xlogy  # slow to import, and a worker may never need it
+
+        offset = np.exp(np.minimum(offset, 200))
+        saturated = float(weights @ (xlogy(outcome, outcome) - outcome - gammaln(outcome + 1)))
+    shares = weights / (weights.sum() or 1.0)
+    means, deviations = np.hstack([_moments(m, shares) for m in (design.matrix, outcome[:, None])])
+    classes = design.outcome.astype(np.intp) if coding.classes else None
+    return Moments(
+        rows=len(weights),
+        weight=float(weights.sum()),
+        means=tuple(means.tolist()),
+        deviations=tuple(deviations.tolist()),
+        classes=_totals(classes, weights, len(coding.classes)),
+        groups=_totals(groups, weights, len(coding.levels[coding.group]) if coding.group else 0),
+        offset=float(weights @ offset),
+        saturated=saturated,
+    )
+
+
+def pooled(sites: Sequence[Moments]) -> Moments:
+    weight = sum(site.weight for site in sites)
+    shares = np.array([site.weight / weight for site in sites])
+    means, deviations = (np.array([getattr(s, n) for s in sites]) for n in ("means", "deviations"))
+    origin = means[shares.argmax()]  # so that a constant column comes out exact
+    mean = origin + shares @ (means - origin)
+    return Moments(
+        rows=sum(site.rows for site in sites),
+        weight=weight,
+        means=tuple(mean.tolist()),
+        deviations=tuple(np.sqrt(shares @ (deviations**2 + (means - mean) ** 2)).tolist()),
+        classes=tuple(np.sum([site.classes for site in sites], axis=0).tolist()),
+        groups=tuple(np.sum([site.groups for site in sites], axis=0).tolist()),
+        offset=sum(site.offset for site in sites),
+        saturated=sum(site.saturated for site in sites),
+    )
+
+
+def _moments(matrix: DesignMatrix, shares: Vector) -> Vector:
+    """The columns' means, above their deviations."""
+    figures = np.zeros((2, matrix.shape[1]))
+    if not len(shares):
+        return figures
+    if isinstance(matrix, np.ndarray):
+        for position, column in enumerate(matrix.T):
+            mean = column[0] + shares @ (column - column[0])
+            figures[:, position] = mean, np.sqrt(shares @ (column - mean) ** 2)
+        return figures
+
+    def by_column(values: Vector | None) -> Vector:
+        return np.bincount(matrix.indices, values, matrix.shape[1]).astype(np.float64)
+
+    entry_shares = np.repeat(shares, np.diff(matrix.indptr))
+    filled = by_column(entry_shares)
+    empty = np.where(by_column(None) == len(shares), 0, np.maximum(1 - filled, 0))
+    means = by_column(entry_shares * matrix.data) / (filled + empty)
+    squares = by_column(entry_shares * (matrix.data - means[matrix.indices]) ** 2)
+    return np.array([means, np.sqrt(squares + empty * means**2)])
+
+
+def _totals(positions: Indices | None, weights: Vector, count: int) -> tuple[float, ...]:
+    return () if positions is None else tuple(map(float, np.bincount(positions, weights, count)))

@@ -1,0 +1,156 @@
+"""What a site first tells of the columns that a formula needs. docs/regression.md lists it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fedvi_common.arrays import Indices
+from fedvi_common.data import DataOptions, Shard
+from fedvi_common.data.agreement.summarise import shared_tally, summarise_column, with_indices
+from fedvi_common.data.agreement.summary import ColumnSummary, Summary
+from fedvi_common.data.column import MISSING, Column, in_order
+from fedvi_common.data.options import NO_OPTIONS
+from fedvi_common.data.selection import column_and_code
+from fedvi_common.data.sparse_shard import SparseShard
+from fedvi_common.regression.expressions import columns_in
+from fedvi_common.regression.frame import Frame, Source
+from fedvi_common.regression.options import GAUSSIAN, POISSON, FitOptions
+from fedvi_common.regression.selection import Needs, needs_of, parted, usable_rows
+
+
+@dataclass(frozen=True)
+class Variate:
+    """A column, or the outcome, on the usable rows."""
+
+    cells: ColumnSummary
+    missing: int = 0  # on all rows
+    declared: bool = False  # a factor by the word of its owner or of --categorical, not just by C()
+    levels: tuple[str, ...] = ()  # `cells.values`, in the case that they have here
+    ranks: dict[str, float] = field(default_factory=dict)  # the file's own order of those
+
+    def discreet(self) -> "Variate":
+        cells = self.cells.discreet()
+        return (
+            replace(self, cells=cells)
+            if cells.values
+            else Variate(cells, self.missing, self.declared)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteSummary:
+    rows: int  # that are fitted
+    dropped: int = 0
+    held_out: int = 0
+    fields: int = 0  # the columns of a table that has no header
+    indices: Summary | None = None  # of a LIBSVM file
+    columns: tuple[Variate, ...]
+    dot: tuple[str, ...] = ()
+    row_numbers: tuple[str, ...] = ()
+    unmatched: tuple[str, ...] = ()  # names that are only taken away, or in options, and not here
+    group: str | None = None
+    outcome: Variate | None = None
+    classes: dict[str, int] | None = None  # rows by outcome, if that may be a class
+
+    def discreet(self) -> "SiteSummary":
+        outcome = self.outcome and self.outcome.discreet()
+        return replace(
+            self,
+            columns=tuple(column.discreet() for column in self.columns),
+            outcome=outcome,
+            classes=None if outcome and outcome.cells.stray_words else self.classes,
+        )
+
+
+Sites = Mapping[str, SiteSummary]
+
+
+def summarise_columns(shard: Shard, data: DataOptions) -> SiteSummary:
+    """Every column on all rows, for someone who has yet to write a formula."""
+    source = Source(shard, data)
+    columns = (
+        _variate(source, name, source.column(position), shard.lines)
+        for position, name in source.names.items()
+    )
+    return _of_source(source, rows=shard.rows, columns=tuple(columns))
+
+
+def summarise(shard: Shard, data: DataOptions, options: FitOptions) -> SiteSummary:
+    source = Source(shard, data)
+    needs = needs_of(source, options)
+    frame = usable_rows(source, needs.columns, options)
+    held_out = parted(frame, shard, options)[1].rows
+    formula = needs.formula
+    wrapped = {v.expression for v in formula.variables if v.is_factor} | {needs.group}
+    whole = source.frame(needs.columns).columns
+    columns = (
+        replace(
+            _variate(source, name, column, frame.lines, name in wrapped),
+            missing=int(whole[name].missing.sum()),
+        )
+        for name, column in frame.columns.items()
+    )
+    outcome, classes = _outcome(source, frame, needs, options)
+    named = [
+        *(name for variable in formula.named for name in columns_in(variable.expression)),
+        *data.ignore,
+        *data.categorical,
+        *(name for name, _ in map(column_and_code, data.missing) if name),
+    ]
+    find = source.table.find if source.table else source.find  # which knows the ignored ones too
+    return _of_source(
+        source,
+        rows=frame.rows - held_out,
+        dropped=shard.rows - frame.rows,
+        held_out=held_out,
+        columns=tuple(columns),
+        dot=tuple(needs.dot),
+        row_numbers=tuple(needs.row_numbers),
+        unmatched=tuple(name for name in named if find(name) is None),
+        group=needs.group,
+        outcome=outcome,
+        classes=classes,
+    )
+
+
+def _of_source(source: Source, **known: Any) -> SiteSummary:
+    shard, indices = source.shard, None
+    if isinstance(shard, SparseShard):
+        indices = replace(with_indices(Summary(shard.rows), shard, NO_OPTIONS), swamping_index=None)
+    fields = len(source.table.names) if source.table and not source.table.header else 0
+    return SiteSummary(fields=fields, indices=indices, **known)
+
+
+def _variate(
+    source: Source, name: str, column: Column, lines: Indices, as_factor: bool = False
+) -> Variate:
+    position = source.find(name)
+    declared = position in source.categorical
+    confirmed = bool(source.table and position in source.table.confirmed)
+    cells = summarise_column(name, column, lines, declared or as_factor, confirmed)
+    levels = in_order(set(column.tally()) - {MISSING}) if cells.values else ()
+    ranks = {level: column.ranks[level] for level in levels if level in column.ranks}
+    return Variate(cells, int(column.missing.sum()), declared, levels, ranks)
+
+
+def _outcome(
+    source: Source, frame: Frame, needs: Needs, options: FitOptions
+) -> tuple[Variate, dict[str, int] | None]:
+    """Its values are counted only if they may be classes, since numbers would be the rows' own."""
+    written = needs.formula.outcome
+    column = frame.column(written.expression)
+    outcome = _variate(source, written.name, column, frame.lines, written.is_factor)
+    if options.family in (GAUSSIAN, POISSON):
+        return outcome, None
+    ends = column.numbers.min(initial=np.inf), column.numbers.max(initial=-np.inf)
+    may_be_classes = (
+        options.family
+        or options.positive
+        or needs.formula.time
+        or outcome.cells.categorical
+        or column.words
+        or np.isin(column.numbers, ends).all()
+    )
+    return outcome, shared_tally(column) if may_be_classes else None

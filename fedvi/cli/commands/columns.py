@@ -1,0 +1,51 @@
+from typing import Annotated
+
+from fedvi import client as jobs
+from fedvi.cli.options.command import Argument, Group
+from fedvi.cli.options.common import AsJson, Insecure, Tls
+from fedvi.cli.options.solver import GivenWorkers
+from fedvi.report.display import console
+from fedvi.report.regression import print_columns
+from fedvi.runs.cluster import open_cluster
+from fedvi.runs.fit_request import DATA
+from fedvi.runs.plan import Plan
+from fedvi_common.data import DataOptions
+from fedvi_common.errors import InputError
+from fedvi_common.options import Option
+from fedvi_common.problems.spec import Problem
+from fedvi_common.records import strict_json
+from fedvi_common.regression.options import REGRESSION
+from fedvi_server.federation.columns import columns_of
+from fedvi_server.federation.local import LocalPeer
+
+
+def columns(
+    data: Annotated[DataOptions, Group({"Data": DATA}, DataOptions.parse)],
+    layout: GivenWorkers,
+    shards: Annotated[tuple[str, ...], Argument("A file for each site.", "SHARD")] = (),
+    server: Annotated[str | None, Option("Ask this server's nodes.", "HOST:PORT")] = None,
+    as_json: AsJson = False,
+    tls: Tls = None,
+    insecure: Insecure = False,
+) -> None:
+    """Show the columns that a formula can use: their kinds, their levels and their gaps.
+
+    Examples:
+        fedvi columns north.csv south.xlsx west.dta
+        fedvi columns --server hub.example.org:7000 --tls kit
+    """
+    if server and (shards or layout):
+        raise InputError("a server has its own nodes, so name no SHARD and no --worker with it")
+    if server:
+        with jobs.Client(server, tls=tls, insecure=insecure) as client:
+            found = jobs.columns(client, data)
+    else:
+        layout = layout if "worker" in layout else layout | {"transport": "inprocess"}
+        plan = Plan.new(list(shards), Problem(REGRESSION, data=data), {}, layout, tls, insecure)
+        with open_cluster(plan) as cluster:
+            own = [LocalPeer(cluster.site)] if cluster.site else []
+            found = columns_of([*own, *cluster.peers()], data)
+    if as_json:
+        print(strict_json(found))
+    else:
+        print_columns(found, console())

@@ -1,0 +1,45 @@
+"""CSV text that a spreadsheet opens as it is meant."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from fedvi_common.data.column import as_number
+from fedvi_common.text import inert
+
+# A spreadsheet would run these as formulas, or turn them into dates, times and percentages.
+NOT_LEFT_AS_TEXT = re.compile(r"[=+\-@].*|\d+([-/:.]\d+)+|[\d.]+%", re.DOTALL)
+
+
+def csv_lines(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def as_text(text: str) -> str:
+    """An apostrophe in front makes a spreadsheet take a cell as it is."""
+    text = inert(text)
+    return f"'{text}" if NOT_LEFT_AS_TEXT.fullmatch(text) and as_number(text) is None else text
+
+
+def encoded(parts: Sequence[str]) -> Iterator[bytes]:
+    """Excel takes a file for UTF-8 only if it starts with a byte-order mark."""
+    encoding = "utf-8" if all(map(str.isascii, parts)) else "utf-8-sig"
+    return codecs.iterencode(parts, encoding, "replace")
+
+
+def numbered_rows(files: Sequence[tuple[str, dict[str, Sequence[str]]]]) -> Iterator[str]:
+    """Each file's columns under their titles. `row` counts its rows from 1."""
+    first = 0 if len(files) > 1 else 1  # a single file needs no column
+    yield csv_lines([["file", "row", *files[0][1]][first:]])
+    for name, columns in files:
+        rows = len(next(iter(columns.values())))
+        leading = [[as_text(name)] * rows, range(1, rows + 1)][first:]
+        yield csv_lines(zip(*leading, *columns.values(), strict=True))
+
+
+def digits(values: Iterable[float]) -> list[str]:
+    return [f"{value:.10g}" if value == value else "" for value in values]

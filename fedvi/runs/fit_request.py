@@ -1,0 +1,66 @@
+"""The options of a fit, sorted into its problem, its settings and its layout."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Annotated, Self
+
+from fedvi.runs.plan import Layout
+from fedvi.runs.values import taken
+from fedvi_common.data import DataOptions
+from fedvi_common.errors import InputError
+from fedvi_common.options import Declared, Given, Option
+from fedvi_common.problems.spec import Problem
+from fedvi_common.regression.family import Regression
+from fedvi_common.regression.options import REGRESSION, FitOptions
+from fedvi_server.solver.settings import Settings
+
+_SETTINGS = Settings.declared()
+_TOL = Annotated[float, Option("Stop within this many standard errors of the solution.", least=0)]
+
+MODEL = [d for name, d in FitOptions.declared().items() if name not in ("formula", "seed")]
+DATA = [
+    DataOptions.declared()[name]
+    for name in ("ignore", "categorical", "missing", "header", "decimal", "encoding", "sheet")
+]
+SOLVER = [
+    Declared("tol", _TOL, Regression.settings["tol"]),
+    _SETTINGS["abs_tol"],
+    _SETTINGS["max_rounds"],
+    Declared("jacobians", _SETTINGS["jacobians"].annotation, Regression.settings["jacobians"]),
+]
+NODES = [*Layout.declared().values()]
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    problem: Problem
+    settings: Given
+    layout: Given
+
+    @classmethod
+    def of(cls, formula: str, options: Given) -> Self:
+        given = {name: value for name, value in options.items() if value is not None}
+        known = [declared.name for declared in (*MODEL, *DATA, *SOLVER, *NODES)]
+        for name in given.keys() - set(known):
+            hint = "".join(
+                f"; did you mean '{near}'?" for near in get_close_matches(name, known, 1)
+            )
+            raise InputError(f"a fit has no option '{name}'{hint}")
+        if not isinstance(formula, str):
+            raise InputError('give the formula first, as text such as "died ~ age + sex"')
+        settings, layout = (
+            {d.name: given.pop(d.name) for d in part if d.name in given} for part in (SOLVER, NODES)
+        )
+        if given.get("holdout") and "seed" in layout:
+            given["seed"] = layout["seed"]
+        model = taken(FitOptions, given | {"formula": formula})
+        return cls(
+            Problem(REGRESSION, model.to_params(), taken(DataOptions, given)), settings, layout
+        )
+
+    def refuse_layout(self) -> None:
+        """For a job, whose nodes are the server's."""
+        for name in self.layout.keys() - self.problem.params.keys():
+            raise InputError(
+                f"a job runs on the server's own nodes, so --{name} has no place in it"
+            )

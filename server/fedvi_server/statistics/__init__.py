@@ -1,0 +1,1 @@
+"""What makes a regression's solution a table: covariance, diagnoses and validation."""

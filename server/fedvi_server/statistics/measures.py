@@ -1,0 +1,79 @@
+"""How well a model predicts, from the tally of its rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedvi_common.records import Json
+from fedvi_common.regression.coding import Coding
+from fedvi_common.regression.options import BINOMIAL, COX, MULTINOMIAL
+from fedvi_common.regression.tally import Tally, bin_scores
+
+MEASURES = "loss", "accuracy", "r_squared", "auc", "auc_low", "auc_high", "concordance"
+
+_CALIBRATION_GROUPS = 10
+_NO_VARIANCE = 1e-12  # of the sum of squares, from which it is got by subtraction
+
+
+class Units(NamedTuple):
+    """In which a tally was taken."""
+
+    centre: float = 0.0  # the outcome is centre + scale * the target
+    scale: float = 1.0
+    mean_score: float = 0.0  # about which the bins lie
+
+
+def measures(tally: Tally, coding: Coding, units: Units) -> Json:
+    """What does not apply to the family, or cannot be measured on these rows, is None."""
+    found: Json = {"rows": round(tally.rows), **dict.fromkeys(MEASURES), "calibration": []}
+    if not tally.weight:
+        return found
+    found["loss"] = tally.loss / tally.weight
+    if coding.family == COX:
+        return found | {"concordance": tally.correct / tally.pairs if tally.pairs else None}
+    if coding.classes:
+        found["accuracy"] = tally.correct / tally.weight
+    if coding.family == BINOMIAL:
+        return found | _auc(tally) | {"calibration": _calibration(tally, units)}
+    if coding.family == MULTINOMIAL:
+        shares = zip(coding.class_names, tally.second.tolist(), tally.first.tolist(), strict=False)
+        return found | {
+            "calibration": [
+                {"class": name, **_group(tally.weight, predicted, observed)}
+                for name, predicted, observed in shares
+            ]
+        }
+    spread = tally.observed_squares - tally.observed**2 / tally.weight
+    varies = spread > _NO_VARIANCE * tally.observed_squares
+    predicted, observed = (
+        units.centre * tally.weight + units.scale * total
+        for total in (tally.predicted, tally.observed)
+    )
+    return found | {
+        "loss": 2 * found["loss"] * units.scale**2,  # the mean deviance
+        "r_squared": 1 - tally.squared_error / spread if varies else None,
+        "calibration": [_group(tally.weight, predicted, observed)],
+    }
+
+
+def _auc(tally: Tally) -> Json:
+    """Only the pairs within one bin are in doubt: they may all be right, or all wrong."""
+    negative, positive = tally.first, tally.second
+    if not (pairs := negative.sum() * positive.sum()):
+        return {}
+    low = float(positive @ (np.cumsum(negative) - negative) / pairs)
+    high = min(low + float(positive @ negative / pairs), 1.0)
+    return {"auc": (low + high) / 2, "auc_low": low, "auc_high": high}
+
+
+def _calibration(tally: Tally, units: Units) -> list[Json]:
+    """Runs of bins with about equally many rows. A row counts as at the middle of its bin."""
+    rows = tally.first + tally.second
+    predicted = rows / (1 + np.exp(-bin_scores(units.mean_score)[1::2]))
+    groups = (_CALIBRATION_GROUPS * (np.cumsum(rows) - rows / 2) / rows.sum()).astype(np.intp)
+    sums = (np.bincount(groups, values).tolist() for values in (rows, predicted, tally.second))
+    return [_group(*group) for group in zip(*sums, strict=True) if group[0]]
+
+
+def _group(weight: float, predicted: float, observed: float) -> Json:
+    return {"rows": weight, "predicted": predicted / weight, "observed": observed / weight}

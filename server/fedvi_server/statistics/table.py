@@ -1,0 +1,140 @@
+"""The table of coefficients, the figures of fit, and the warnings that explain its gaps."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fedvi_common.data.column import listing
+from fedvi_common.records import Json
+from fedvi_common.regression.options import BINOMIAL, COX, GAUSSIAN, MULTINOMIAL, POISSON
+from fedvi_common.regression.scaling import Scaling
+from fedvi_server.statistics.estimation import MAX_WIDTH, Estimates, Solved
+
+RATIOS = {
+    BINOMIAL: "odds ratio",
+    MULTINOMIAL: "odds ratio",
+    POISSON: "rate ratio",
+    COX: "hazard ratio",
+}
+ALIASED, UNBOUNDED = "aliased", "unbounded"
+
+_ALIASES_SHOWN = 8
+
+
+def coefficient_rows(scaling: Scaling, solved: Solved, estimates: Estimates) -> list[Json]:
+    from scipy.special import ndtr, ndtri, stdtr, stdtrit  # slow to import
+
+    options = scaling.options
+    has_estimate = ~estimates.unbounded
+    has_estimate[list(solved.aliased)] = False
+    values = np.where(has_estimate, estimates.coefficients, np.nan)
+    errors = np.sqrt(
+        np.where(has_estimate & (estimates.variances > 0), estimates.variances, np.nan)
+    )
+    tail, statistics = (1 - options.confidence) / 2, values / errors
+    if scaling.family == GAUSSIAN and options.errors == "model":
+        freedom = scaling.moments.rows - (scaling.width - len(solved.aliased))
+        p, margins = 2 * stdtr(freedom, -np.abs(statistics)), -stdtrit(freedom, tail) * errors
+    else:
+        p, margins = 2 * ndtr(-np.abs(statistics)), -ndtri(tail) * errors
+    columns = {
+        "estimate": values,
+        "se": errors,
+        "statistic": statistics,
+        "p": p,
+        "low": values - margins,
+        "high": values + margins,
+    }
+    if scaling.family in RATIOS:
+        with np.errstate(over="ignore"):
+            for name, source in ("ratio", "estimate"), ("ratio_low", "low"), ("ratio_high", "high"):
+                columns[name] = np.exp(columns[source])
+
+    rows = []
+    for position, (label, term) in enumerate(_places(scaling)):
+        figures = {name: finite(column[position]) for name, column in columns.items()}
+        note = (
+            ALIASED if position in solved.aliased else None if has_estimate[position] else UNBOUNDED
+        )
+        rows.append({**({"class": label} if label else {}), "term": term, **figures, "note": note})
+    return rows
+
+
+def likelihood(scaling: Scaling, solved: Solved, estimates: Estimates) -> Json:
+    """As R has them. A gaussian model's variance counts as a parameter."""
+    moments, value, parameters = scaling.moments, None, scaling.width - len(solved.aliased)
+    if estimates.loss is not None and scaling.family != GAUSSIAN:
+        value = moments.saturated - moments.weight * estimates.loss
+    elif estimates.loss and not estimates.is_perfect:
+        variance = 2 * estimates.loss * moments.weight / moments.rows * scaling.outcome_scale**2
+        value = moments.saturated - moments.rows / 2 * (math.log(2 * math.pi * variance) + 1)
+        parameters += 1
+    is_maximum = (
+        value is not None and scaling.options.has_errors and solved.result.status == "converged"
+    )
+    return {
+        "log_likelihood": value,
+        "aic": 2 * parameters - 2 * (value or 0) if is_maximum else None,
+    }
+
+
+def table_warnings(scaling: Scaling, solved: Solved, estimates: Estimates) -> Iterator[str]:
+    options = scaling.options
+    yield from _of_aliased(scaling, solved.aliased)
+    if estimates.unbounded.any():
+        # The term that does the separating has grown most. The intercept only keeps pace with it.
+        sizes = np.abs(solved.result.solution[: scaling.width]) * scaling.penalised
+        order = [p for p in np.argsort(-sizes, kind="stable").tolist() if estimates.unbounded[p]]
+        idle = (
+            ", or they matter only to groups that are not the worst" if options.worst_group else ""
+        )
+        yield (
+            f"Separation: there is no finite estimate of {listing(names_at(scaling, order))}. "
+            f"These terms predict the outcome perfectly in some rows{idle}. Merge rare levels, "
+            "leave the term out, or use --ridge."
+        )
+    if estimates.is_perfect:
+        yield "The terms give the outcome exactly, so there are no standard errors."
+    if options.has_errors and scaling.width > MAX_WIDTH:
+        yield (
+            f"With over {MAX_WIDTH:,} coefficients there are no standard errors, and no test for "
+            "aliased terms or separation. --ridge rules out both."
+        )
+    lacking = np.isnan(estimates.variances) & ~estimates.unbounded
+    lacking[list(solved.aliased)] = False
+    if lacking.any() and not np.isnan(estimates.variances).all():
+        terms = listing(names_at(scaling, np.flatnonzero(lacking)))
+        yield f"There is no sandwich error for {terms}, whose rows are fitted exactly."
+
+
+def names_at(scaling: Scaling, positions: Iterable[int]) -> list[str]:
+    places = _places(scaling)
+    return [f"{term} (class {c})" if c else term for c, term in map(places.__getitem__, positions)]
+
+
+def finite(number: float) -> float | None:
+    return float(number) if math.isfinite(number) else None
+
+
+def _places(scaling: Scaling) -> list[tuple[str, str]]:
+    """Each coefficient's class, if there are several, and its term."""
+    return [
+        (label, term) for label in scaling.scored_classes or [""] for term in scaling.coding.names
+    ]
+
+
+def _of_aliased(scaling: Scaling, aliased: dict[int, list[int]]) -> Iterator[str]:
+    names = scaling.coding.names
+    terms = {
+        j: partners for j, partners in aliased.items() if j < len(names)
+    }  # alike in each class
+    if constant := [names[j] for j, partners in terms.items() if not partners]:
+        within = " within a site, and each has its own baseline" if scaling.family == COX else ""
+        yield f"Aliased, and left out: {listing(constant)}, which does not vary{within}."
+    combined = [j for j, partners in terms.items() if partners]
+    for j in combined[:_ALIASES_SHOWN]:
+        partners = listing(names[i] for i in terms[j])
+        yield f"Aliased, and left out: {names[j]}, which follows from {partners}."
+    if rest := combined[_ALIASES_SHOWN:]:
+        yield f"Aliased too: {listing(names[j] for j in rest)}."

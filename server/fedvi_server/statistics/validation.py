@@ -1,0 +1,70 @@
+"""Validation at the sites. Each sends the tally of its own rows, and no score."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedvi_common.arrays import Vector
+from fedvi_common.data.column import listing
+from fedvi_common.errors import Cancelled
+from fedvi_common.records import Json
+from fedvi_common.regression.tally import TALLY_LENGTH, Tally
+from fedvi_server.solver.loop import Watch
+from fedvi_server.statistics.estimation import Estimator, Solved
+from fedvi_server.statistics.measures import Units, measures
+from fedvi_server.statistics.table import names_at
+
+
+def validate(
+    estimator: Estimator, solved: Solved, sites: Sequence[str], watch: Watch | None
+) -> tuple[Json | None, list[str]]:
+    """With its warnings. `sites` are the last nodes: all but a server that has no shard."""
+    scaling, federation = estimator.scaling, estimator.federation
+    nodes = range(len(federation.weights))[-len(sites) :]
+    warnings: list[str] = []
+    if scaling.options.holdout:
+        method, replies = "holdout", _tallies(estimator, solved)
+        tallies = [replies[node] for node in nodes]
+    elif scaling.options.leave_site_out:
+        method, tallies = "leave-site-out", []
+        for node, site in zip(nodes, sites, strict=True):
+            tallies.append(_left_out(estimator, solved, node, site, watch, warnings))
+    else:
+        return None, warnings
+
+    units = Units(scaling.outcome_centre, scaling.outcome_scale, scaling.mean_score)
+    overall, *each = (
+        measures(Tally.from_vector(tally), scaling.coding, units)
+        for tally in (np.sum(tallies, axis=0), *tallies)
+    )
+    named = [{"name": site, **found} for site, found in zip(sites, each, strict=True)]
+    return {"method": method, **overall, "sites": named}, warnings
+
+
+def _tallies(estimator: Estimator, solved: Solved) -> list[Vector]:
+    return estimator.federation.ask_each("validation", solved.result.solution, account="monitor")
+
+
+def _left_out(
+    estimator: Estimator,
+    whole: Solved,
+    node: int,
+    site: str,
+    watch: Watch | None,
+    warnings: list[str],
+) -> Vector:
+    if not estimator.federation.weights[node]:
+        return np.zeros(TALLY_LENGTH)
+    with estimator.federation.without(node):
+        solved = estimator.solve(watch)
+    if solved.result.status == "cancelled":
+        raise Cancelled("stopped on request, during the validation")
+    if solved.result.status != "converged":
+        warnings.append(f"The fit without {site} did not converge, so that site is not validated.")
+        return np.zeros(TALLY_LENGTH)
+    if lost := sorted(solved.aliased.keys() - whole.aliased.keys()):
+        warnings.append(
+            f"Without {site} there is no estimate of {listing(names_at(estimator.scaling, lost))}, "
+            "which counts as 0 in that site's validation."
+        )
+    return _tallies(estimator, solved)[node]
