@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import mismatch, reader, rounds, service, speed, wire
+from benchmarks import mismatch, reader, regression, rounds, service, speed, wire
 from benchmarks.rows import data_folder, markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -14,6 +14,7 @@ TABLES = {
     "mismatch": mismatch.run,
     "speed": speed.run,
     "reader": reader.run,
+    "regression": regression.run,
     "wire": wire.run,
     "service": service.run,
 }

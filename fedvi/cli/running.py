@@ -63,7 +63,7 @@ def _run(
         _saying_how_to_continue(folder),
         chdir(plan.directory if Path(plan.directory).is_dir() else "."),
         redirect_stdout(sys.stderr),  # a user's operator may print
-        live_progress(plan.settings.method, plan.settings.tol) as show,
+        live_progress(_title(plan), plan.settings.tol) as show,
         open_cluster(plan) as cluster,
     ):
         instance = cluster.instance(log)
@@ -117,3 +117,7 @@ def _saying_how_to_continue(folder: RunFolder | None) -> Iterator[None]:
         raise NodeError(f"{str(error).rstrip('.')}. {advice}") from None
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"cancelled. {advice}") from None
+
+
+def _title(plan: Plan) -> str:
+    return "fit" if plan.problem.name == REGRESSION else plan.settings.method

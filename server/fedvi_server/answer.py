@@ -1,6 +1,5 @@
 """From an instance of any family to what its user gets: the reviewed result, and any model."""
 
-from fedvi_common.problems.catalogue import family_of
 from fedvi_common.records import Json
 from fedvi_common.regression.family import Regression
 from fedvi_server.federation.instance import Instance
@@ -19,11 +18,10 @@ def answer(
     save: loop.Save | None = None,
     resume: Checkpoint | None = None,
 ) -> tuple[Result, Json | None]:
-    assert instance.problem
-    family, model = family_of(instance.problem), None
+    family = instance.family
+    assert family
     if isinstance(family, Regression):
         result, model = fit(instance, family, settings, watch, save, resume)
-    else:
-        result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
-        model = family.model(instance.agreement, result.solution)
-    return result.reviewed(instance), model
+        return result.reviewed(instance), model
+    result = loop.solve(instance, settings, watch=watch, save=save, resume=resume)
+    return result.reviewed(instance), family.model(instance.agreement, result.solution)

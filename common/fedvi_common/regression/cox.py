@@ -5,12 +5,16 @@ counts those d rows with only the share 1 - k/d, for k from 0, and all take thei
 Therneau and Grambsch, Modeling Survival Data, sections 3.3 and 4.5.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from fedvi_common.arrays import Indices, Matrix, Vector
 from fedvi_common.operator import LinearMap
 from fedvi_common.problems.linear_model import DesignMatrix, ScoreModel, dense
+
+_LEVEL_STEP = 200
 
 
 class Cox(ScoreModel):
@@ -111,8 +115,13 @@ class _Risks:
 
     def __init__(self, model: Cox, scores: Vector) -> None:
         self.model = model
-        # A shift changes nothing, and this one leaves the most room on both sides.
-        self.scores = scores - (scores.max() + scores.min()) / 2 if len(scores) else scores
+        # Under separation, scores spread further than exp can follow. So each time's sums are kept
+        # over exp(a level near its risk set's top score). As a rule, all have the same level.
+        tops = np.full(model.sum_rows.shape[0], -np.inf)
+        np.maximum.at(tops, model.slots, scores)
+        tops = np.maximum.accumulate(tops[::-1])[::-1]
+        self.levels = tops[:1] + np.ceil((tops - tops[:1]) / _LEVEL_STEP) * _LEVEL_STEP
+        self.scores = scores - self.levels[model.slots]
         self.risks = (model.weights * np.exp(self.scores))[:, None]
         self.totals = self._sums(self.risks)
 
@@ -124,7 +133,7 @@ class _Risks:
         """For each row, the sum of the deaths' values, each times the row's part in that death."""
         model = self.model
         hazards = model.death_weights / self.totals * values
-        sums = np.cumsum(model.sum_deaths @ hazards, axis=0)[model.slots]
+        sums = _running_sums(model.sum_deaths @ hazards, -self.levels)[model.slots]
         sums[model.dead] -= (model.sum_deaths @ (model.discounts * hazards))[model.death_slots]
         return self.risks * sums
 
@@ -134,6 +143,16 @@ class _Risks:
 
     def _sums(self, values: Matrix) -> Matrix:
         model = self.model
-        at_risk = np.cumsum((model.sum_rows @ values)[::-1], axis=0)[::-1]
+        at_risk = _running_sums((model.sum_rows @ values)[::-1], self.levels[::-1])[::-1]
         dying = model.sum_deaths @ values[model.dead]
         return at_risk[model.death_slots] - model.discounts * dying[model.death_slots]
+
+
+def _running_sums(values: Matrix, levels: Vector) -> Matrix:
+    """Row t of the values, and of the result, stands for itself times exp(levels[t]). They rise."""
+    sums = np.empty_like(values)
+    for start, end in pairwise([0, *(np.flatnonzero(np.diff(levels)) + 1), len(levels)]):
+        sums[start:end] = np.cumsum(values[start:end], axis=0)
+        if start:
+            sums[start:end] += sums[start - 1] * np.exp(levels[start - 1] - levels[start])
+    return sums

@@ -34,6 +34,7 @@ from fedvi_common.sets import ConvexSet
 
 class Regression(ShardFamily):
     settings: ClassVar[Mapping[str, Any]] = {"tol": 1e-7, "jacobians": "auto"}
+    _latest: tuple[Json, Scaling] | None = None
 
     @cached_property
     def options(self) -> FitOptions:
@@ -107,12 +108,16 @@ class Regression(ShardFamily):
         ]
         by_site = self.options.worst_group and not coding.group
         weights = tuple(site.weight for site in sites) if by_site else ()
-        agreement = Agreement(coding, pooled(sites), weights)
-        _require_information(Scaling(agreement, self.options))
-        return to_plain(agreement)
+        agreement: Json = to_plain(Agreement(coding, pooled(sites), weights))
+        _require_information(self.scaling(agreement))
+        return agreement
 
     def scaling(self, agreement: Json) -> Scaling:
-        return Scaling(from_plain(Agreement, agreement, "the agreement"), self.options)
+        """The latest is kept, since it takes a second to name a hundred thousand columns."""
+        if not (self._latest and self._latest[0] is agreement):
+            agreed = from_plain(Agreement, agreement, "the agreement")
+            self._latest = agreement, Scaling(agreed, self.options)
+        return self._latest[1]
 
     def domain(self, content: Shard, agreement: Json) -> ConvexSet:
         return Unknowns(self.scaling(agreement)).domain()

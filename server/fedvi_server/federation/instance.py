@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fedvi_common.arrays import Vector
 from fedvi_common.errors import InputError
 from fedvi_common.operator import Operator
 from fedvi_common.problems.catalogue import family_of
+from fedvi_common.problems.family import Family
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Description, Problem, Setup
 from fedvi_common.records import Json
@@ -37,7 +38,7 @@ class Instance:
     review: Callable[[Vector], list[str]] = lambda solution: []  # warns of the data and the model
     no_jacobian: Sequence[str] = ()  # the nodes whose owners let no matrix leave
     is_monotone: bool = False  # by construction, so that evidence against it is rounding
-    problem: Problem | None = None  # as it is run, if it is one of a family
+    family: Family[Any] | None = None  # None where the operators were given directly
 
 
 def assemble(
@@ -87,7 +88,7 @@ def assemble(
         overview=overview,
         review=review,
         no_jacobian=[name for name, description in described.items() if description.no_jacobian],
-        problem=family.problem,
+        family=family,
     )
 
 

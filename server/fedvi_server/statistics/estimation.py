@@ -12,6 +12,7 @@ from fedvi_server.federation.instance import Instance
 from fedvi_server.federation.rounds import Federation
 from fedvi_server.solver import loop
 from fedvi_server.solver.checkpoint import Checkpoint
+from fedvi_server.solver.methods.adaptive.jacobians import price_of_jacobians
 from fedvi_server.solver.result import Result
 from fedvi_server.solver.settings import Settings
 from fedvi_server.statistics.distance import StandardErrors
@@ -20,6 +21,8 @@ from fedvi_server.statistics.information import Asker, Information
 
 # The most coefficients that get standard errors. Their eigenvalues take about half a minute.
 MAX_WIDTH = 4096
+# A fit is solved to many digits, which takes about this many times the rounds without Jacobians.
+_WORTH_ROUNDS = 5
 # Half the mean squared residual, over the outcome's variance, when residuals are mere rounding.
 _PERFECT_FIT = 1e-24
 _NO_SPREAD = 1e-12  # a sandwich variance with this share of the model's is rounding
@@ -53,6 +56,11 @@ class Estimator:
         sandwich, spent = self.options.errors == "sandwich", resume.ledger if resume else None
         companions = ["loss", *["meat"] * sandwich]
         self.federation = Federation(instance, settings.max_rounds, spent, companions)
+        if (
+            settings.method == "adaptive"
+            and price_of_jacobians(self.federation, settings.jacobians).rounds <= _WORTH_ROUNDS
+        ):
+            self.settings = replace(settings, jacobians="always")
         # A penalty determines every coefficient.
         self.is_examined = not self.options.is_penalised and scaling.width <= MAX_WIDTH
         whole = settings.jacobians != "never" and not instance.no_jacobian

@@ -34,11 +34,11 @@ def fit(
 ) -> tuple[Result, Json]:
     if settings.point != "best":
         raise InputError("a regression is reported at its best point; drop --point")
-    if resume:
-        loop.check_same_run(resume, instance, settings)
     assert instance.overview
     scaling, sites = family.scaling(instance.agreement), instance.overview["sites"]
     estimator = Estimator(instance, scaling, settings, resume)
+    if resume:
+        loop.check_same_run(resume, instance, estimator.settings)
     out_of_rounds = f"stopped at {settings.max_rounds} rounds, before {{}}; raise max-rounds"
     with one_blas_thread():
         try:

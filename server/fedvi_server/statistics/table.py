@@ -19,7 +19,7 @@ RATIOS = {
 }
 ALIASED, UNBOUNDED = "aliased", "unbounded"
 
-_ALIASES_SHOWN = 8
+_ALIASES_SHOWN = 5
 
 
 def coefficient_rows(scaling: Scaling, solved: Solved, estimates: Estimates) -> list[Json]:
@@ -96,7 +96,7 @@ def table_warnings(scaling: Scaling, solved: Solved, estimates: Estimates) -> It
         )
     if estimates.is_perfect:
         yield "The terms give the outcome exactly, so there are no standard errors."
-    if options.has_errors and scaling.width > MAX_WIDTH:
+    if options.has_errors and solved.hessian_at_start is None:
         yield (
             f"With over {MAX_WIDTH:,} coefficients there are no standard errors, and no test for "
             "aliased terms or separation. --ridge rules out both."
@@ -131,7 +131,7 @@ def _of_aliased(scaling: Scaling, aliased: dict[int, list[int]]) -> Iterator[str
     }  # alike in each class
     if constant := [names[j] for j, partners in terms.items() if not partners]:
         within = " within a site, and each has its own baseline" if scaling.family == COX else ""
-        yield f"Aliased, and left out: {listing(constant)}, which does not vary{within}."
+        yield f"Aliased, and left out: {listing(constant)}. There is no variation{within}."
     combined = [j for j, partners in terms.items() if partners]
     for j in combined[:_ALIASES_SHOWN]:
         partners = listing(names[i] for i in terms[j])

@@ -178,7 +178,7 @@ def _piece(texts: pa.StringArray) -> _Piece:
 
 def _floats(texts: pa.StringArray) -> Vector:
     # Not `to_numpy`, which would import pandas wherever that is installed.
-    return np.from_dlpack(texts.cast(pa.float64())).astype(np.float64)
+    return np.from_dlpack(texts.cast(pa.float64())).astype(np.float64) + 0.0  # -0.0 becomes 0.0
 
 
 def _shows_mark(plain: pa.StringArray) -> bool:

@@ -1,8 +1,8 @@
 """When the nodes' Jacobians travel in the same round as their values.
 
-For `auto` it is a choice between renting and buying. A Jacobian is bought whenever the rounds since
-the last one have cost as much as it does, so at once if it costs less than a round. The price comes
-from sizes and a stated link, never from a clock, so that a run repeats bit for bit.
+For `auto` it is a choice between renting and buying. Jacobians are bought from the start if one
+costs less than a round, and else once the rounds so far have cost as much as finishing with them
+would. The price comes from sizes and a stated link, never from a clock, so that runs repeat.
 """
 
 import math
@@ -14,6 +14,7 @@ from fedvi_server.solver.inner import linear
 
 ROUND_TRIP_SECONDS = 0.05
 BITS_PER_SECOND = 100e6  # into the server, from all workers together
+_STEPS_TO_FINISH = 3  # of Newton's method, from where the rounds without it have led
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,8 @@ class Price:
     rounds: float
     obstacle: str = ""
 
-    def is_due(self, rented: int) -> bool:
-        """`rented` counts the rounds without a Jacobian that come directly before this one."""
-        return rented + 1 >= self.rounds
+    def is_due(self, earlier_rounds: int) -> bool:
+        return self.rounds <= 1 or earlier_rounds >= _STEPS_TO_FINISH * self.rounds
 
 
 def price_of_jacobians(federation: Federation, setting: str) -> Price:

@@ -13,6 +13,7 @@ stays next to nothing, which makes the steps Newton's, for as long as those lowe
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -51,8 +52,7 @@ class AdaptiveState:
     dissimilarity: float  # of F_1 and F, from 0 to 1
     model_error: float  # of the last prediction, per unit of step
     jacobian: Matrix | None = None  # F's at the centre, if that was bought
-    mismatch: Matrix | None = None  # the latest one less the server's, if not every round has one
-    rented: int = 0  # rounds since then
+    samples: int = 1  # so far, the first one included
 
 
 class Adaptive(Method[AdaptiveState]):
@@ -88,8 +88,8 @@ class Adaptive(Method[AdaptiveState]):
             dissimilarity=dissimilarity,
             model_error=difference / self.merit.reach(first.point),
         )
-        state = self._with_jacobian(state, first)
-        return replace(state, eta=_newton_eta(state.jacobian) or state.eta)
+        jacobian = self._jacobian(first) if self.starts_with_jacobian else None
+        return replace(state, jacobian=jacobian, eta=_newton_eta(jacobian) or state.eta)
 
     def step(self, state: AdaptiveState) -> Step[AdaptiveState]:
         # Take a proximal step on the model.
@@ -102,9 +102,9 @@ class Adaptive(Method[AdaptiveState]):
             raise Stalled.by_rounding("step")
 
         # The one round: it measures the merit, tests the step and teaches the model.
-        wants_own = self.forms_matrices and not self.starts_with_jacobian
-        prefetch = (lambda: self.own.prefetch(solution.point)) if wants_own else None
-        sample = self.evaluate(x, centre.point, prefetch, jacobian=self.price.is_due(state.rented))
+        buys = self.price.is_due(state.samples)
+        prefetch = partial(self.own.prefetch, x) if self.forms_matrices and not buys else None
+        sample = self.evaluate(x, centre.point, prefetch, jacobian=buys)
         if shortened := norm(sample.point - x):
             # A regulariser this much larger would have made the step about as short.
             eta *= 1 + shortened / norm(sample.point - centre.point)
@@ -116,7 +116,7 @@ class Adaptive(Method[AdaptiveState]):
 
         if merit <= state.reference:
             eta = self._restart_eta(state, eta, x, merit, model_error)
-            if self.starts_with_jacobian and merit <= _NEWTON_FALL * state.last_restart:
+            if merit <= _NEWTON_FALL * state.last_restart:
                 eta = _newton_eta(sample.jacobian) or eta
             reference = min(_DECAY * state.reference, _HEADROOM * merit)
             state = replace(state, anchor=x, eta=eta, reference=reference, last_restart=merit)
@@ -135,25 +135,18 @@ class Adaptive(Method[AdaptiveState]):
                 )
                 state = replace(state, eta=max(state.eta, min(slope, model_error)))
 
-        if as_centre or sample.jacobian is None:
-            state = self._with_jacobian(state, sample, as_centre)
+        jacobian = self._jacobian(sample) if as_centre else state.jacobian
+        state = replace(state, jacobian=jacobian, samples=state.samples + 1)
         memory = state.memory.with_observation(seen, as_centre=as_centre)
         return Step(replace(state, memory=memory, model_error=model_error), sample, weight)
 
     def _model(self, state: AdaptiveState) -> LocalModel:
         if state.jacobian is not None:
             return Linearisation(state.memory.centre, Linear.of_matrix(state.jacobian))
-        return fit(self.own, state.memory, self.group_weights, state.eta, state.mismatch)
+        return fit(self.own, state.memory, self.group_weights, state.eta)
 
-    def _with_jacobian(
-        self, state: AdaptiveState, sample: Sample, as_centre: bool = True
-    ) -> AdaptiveState:
-        if sample.jacobian is None:
-            kept = None if as_centre else state.jacobian
-            return replace(state, jacobian=kept, rented=state.rented + 1)
-        jacobian = tangential(sample.jacobian, self.domain)
-        mismatch = None if self.starts_with_jacobian else jacobian - self.own.jacobian(sample.point)
-        return replace(state, jacobian=jacobian, mismatch=mismatch, rented=0)
+    def _jacobian(self, sample: Sample) -> Matrix | None:
+        return None if sample.jacobian is None else tangential(sample.jacobian, self.domain)
 
     def _restart_eta(
         self, state: AdaptiveState, eta: float, x: Vector, merit: float, model_error: float

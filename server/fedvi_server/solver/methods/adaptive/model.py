@@ -71,13 +71,7 @@ class Linearisation:
         return self.jacobian
 
 
-def fit(
-    own: Tangential,
-    memory: Memory,
-    group_weights: Vector,
-    eta: float,
-    mismatch: Matrix | None = None,
-) -> CorrectedModel:
+def fit(own: Tangential, memory: Memory, group_weights: Vector, eta: float) -> CorrectedModel:
     """Start from the server's Jacobian at the centre, and correct it in three steps.
 
     1. Shrink its skew part, and F_1's nonlinear part, as far as they failed to predict the secants.
@@ -85,22 +79,16 @@ def fit(
     3. Fit what the secants still miss, with the least change in the metric of that curvature.
 
     Without a matrix, only the nonlinear part is shrunk, and the last fit is kept as thin factors.
-    `mismatch` is F's Jacobian less the server's at an earlier point. It takes the place of step 2.
     """
     known = memory.centre
     own_jacobian = Linear.of_operator(own, known.point)
     steps = memory.points - known.point
     kept = distinct(np.linalg.norm(steps, axis=1), known.point)
     if not kept.any():
-        start = (
-            own_jacobian if mismatch is None else Linear.of_matrix(own_jacobian.matrix + mismatch)
-        )
-        return CorrectedModel(known, start, own, own_jacobian, 1.0)
+        return CorrectedModel(known, own_jacobian, own, own_jacobian, 1.0)
     steps = steps[kept]
     changes, own_changes = memory.values[kept] - known.value, memory.own_values[kept] - known.own
     misses = changes - own_changes
-    if mismatch is not None:
-        misses -= steps @ mismatch.T
     whiten = whitener(steps, steps, misses)
 
     if not own_jacobian.direct:
@@ -118,10 +106,7 @@ def fit(
     prior, changes = local - (1 - skew_weight) * skew, changes - nonlinear_weight * remainders
 
     duals, curved = steps, None
-    if mismatch is not None:
-        prior = local + mismatch
-        curved = prior if _is_definite(prior, eta) else None
-    elif len(memory.steps):
+    if len(memory.steps):
         player = leading_player(own.domain, local, memory.steps)
         curved = _with_curvature(prior, player, memory, group_weights, eta)
     if curved is not None:
@@ -146,11 +131,7 @@ def _with_curvature(
         return None
     curved = prior.copy()
     curved[square] += added
-    return curved if _is_definite(curved, eta) else None
-
-
-def _is_definite(matrix: Matrix, eta: float) -> bool:
-    metric = (matrix + matrix.T) / 2
+    metric = (curved + curved.T) / 2
     metric[np.diag_indices_from(metric)] += eta - _DEFINITE_MARGIN * np.abs(metric).max()
     _, indefinite = dpotrf(metric)
-    return not indefinite
+    return None if indefinite else curved
