@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LinearRegression
+from scipy.optimize import least_squares
 from sklearn.preprocessing import normalize
 
 from tests.support import ROOT
@@ -88,12 +88,17 @@ def test_the_loss_fits_and_predicts_a_number(fedvi, tmp_path):
     y = x @ [0.5, -1, 0.2] + random.normal(size=90)
     rows, run = tmp_path / "rows.csv", tmp_path / "run"
     np.savetxt(rows, np.column_stack([x, y]), delimiter=",", header="a,b,c,y", comments="")
-    options = "--problem=robust-squared --param=radius=50 --param=perturbation=0 --tol=1e-12"
+    options = "--problem=robust-huber --param=radius=50 --param=perturbation=0 --tol=1e-12"
     solved = fedvi("solve", rows, "--nodes=3", "--intercept", *options.split(), "--out", run)
     assert solved.code == 0, solved.err
 
     design = normalize(np.column_stack([(x - x.mean(axis=0)) / x.std(axis=0), np.ones(90)]))
-    expected = LinearRegression(fit_intercept=False).fit(design, y).predict(design)
+    expected = (
+        design
+        @ least_squares(
+            lambda w: design @ w - y, np.zeros(4), loss="soft_l1", ftol=None, xtol=1e-14, gtol=1e-14
+        ).x
+    )
     predicted = np.loadtxt(fedvi("predict", run, rows).out.splitlines()[1:], delimiter=",")
     assert predicted[:, 1] == pytest.approx(expected, abs=1e-6)
 
