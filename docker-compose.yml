@@ -15,6 +15,7 @@ x-health: &health
   timeout: 20s
   start_period: 10m  # a large shard takes a while to load
 
+# A worker opens no port: it dials the server.
 x-worker: &worker
   <<: *container
   restart: unless-stopped
@@ -23,7 +24,7 @@ x-worker: &worker
     setup: {condition: service_completed_successfully}
   healthcheck:
     <<: *health
-    test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7070", /site/kit]
+    test: [CMD, python3, -m, fedvi_common.wire.probe, /tmp/health, connected]
 
 services:
   # Puts each site's shard and TLS kit into a volume of its own, and exits. It alone runs as
@@ -50,37 +51,33 @@ services:
 
   worker-2:
     <<: *worker
-    command: ["worker", "/site/shard-02", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    command: ["worker", "/site/shard-02", "--connect=server:7000", "--tls=/site/kit", "--health-file=/tmp/health"]
     volumes: ["worker-2:/site:ro"]
 
   worker-3:
     <<: *worker
-    command: ["worker", "/site/shard-03", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    command: ["worker", "/site/shard-03", "--connect=server:7000", "--tls=/site/kit", "--health-file=/tmp/health"]
     volumes: ["worker-3:/site:ro"]
 
   worker-4:
     <<: *worker
-    command: ["worker", "/site/shard-04", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    command: ["worker", "/site/shard-04", "--connect=server:7000", "--tls=/site/kit", "--health-file=/tmp/health"]
     volumes: ["worker-4:/site:ro"]
 
   worker-5:
     <<: *worker
-    command: ["worker", "/site/shard-05", "--listen=0.0.0.0:7070", "--tls=/site/kit"]
+    command: ["worker", "/site/shard-05", "--connect=server:7000", "--tls=/site/kit", "--health-file=/tmp/health"]
     volumes: ["worker-5:/site:ro"]
 
   server:
     <<: *container
     restart: unless-stopped
-    command: ["server", "/site/shard-01", "--listen=0.0.0.0:7000", "--state=/state", "--tls=/site/kit", "--worker=worker-2:7070", "--worker=worker-3:7070", "--worker=worker-4:7070", "--worker=worker-5:7070"]
+    command: ["server", "/site/shard-01", "--listen=0.0.0.0:7000", "--state=/state", "--tls=/site/kit"]
     volumes: ["server:/site:ro", "state:/state"]
     networks: [sites, default]
     ports: ["127.0.0.1:${FEDVI_PORT:-7000}:7000"]
     depends_on:
       setup: {condition: service_completed_successfully}
-      worker-2: {condition: service_healthy}
-      worker-3: {condition: service_healthy}
-      worker-4: {condition: service_healthy}
-      worker-5: {condition: service_healthy}
     healthcheck:
       <<: *health
       test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7000", /site/kit]
@@ -88,10 +85,14 @@ services:
   # Submits one job, prints its result and ledger, and exits.
   client:
     <<: *container
-    command: ["submit", "--server=server:7000", "--tls=/site/kit", "--watch"]
+    command: ["submit", "--server=server:7000", "--tls=/site/kit", "--sites=server,worker-2,worker-3,worker-4,worker-5", "--watch"]
     volumes: ["client:/site:ro"]
     depends_on:
       server: {condition: service_healthy}
+      worker-2: {condition: service_healthy}
+      worker-3: {condition: service_healthy}
+      worker-4: {condition: service_healthy}
+      worker-5: {condition: service_healthy}
 
 networks:
   sites: {internal: true}

@@ -1,9 +1,9 @@
 # A server and two workers on Docker Swarm; see docs/deployment.md.
-# For another site, copy a worker and its two secrets, and add a --worker to the server.
+# For another site, copy a worker with its two secrets and its volume. It dials the server.
 #
 # FEDVI_IMAGE   an image that every node has or can pull
 # FEDVI_KITS    the folder written by `fedvi certs`, on the machine that deploys
-# FEDVI_SHARDS  the folder on each node that holds its shard, readable by user 10001
+# FEDVI_SHARDS  the folder on each node with its shard and its policy.toml, readable by user 10001
 # FEDVI_PORT    the server's port on its node
 version: "3.8"
 
@@ -20,10 +20,17 @@ x-health: &health
 
 x-worker: &worker
   <<: *service
-  command: [worker, /shard, "--listen=0.0.0.0:7070", --tls=/kit]
+  command:
+    - worker
+    - /shard
+    - --connect=server:7000
+    - --tls=/kit
+    - --policy=/policy.toml
+    - --audit=/state/audit.log
+    - --health-file=/state/health
   healthcheck:
     <<: *health
-    test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7070", /kit]
+    test: [CMD, python3, -m, fedvi_common.wire.probe, /state/health]
 
 x-deploy: &deploy
   # Names resolve straight to containers. Swarm's load balancer drops idle connections.
@@ -39,8 +46,6 @@ services:
     command:
       - server
       - /shard
-      - --worker=worker-2:7070
-      - --worker=worker-3:7070
       - --listen=0.0.0.0:7000
       - --state=/state
       - --tls=/kit
@@ -60,7 +65,10 @@ services:
 
   worker-2:
     <<: *worker
-    volumes: ["${FEDVI_SHARDS:-/srv/fedvi}/shard-02:/shard:ro"]
+    volumes:
+      - ${FEDVI_SHARDS:-/srv/fedvi}/shard-02:/shard:ro
+      - ${FEDVI_SHARDS:-/srv/fedvi}/policy.toml:/policy.toml:ro
+      - worker-2:/state
     secrets:
       - {source: ca, target: /kit/ca.pem}
       - {source: worker-2-cert, target: /kit/cert.pem}
@@ -71,7 +79,10 @@ services:
 
   worker-3:
     <<: *worker
-    volumes: ["${FEDVI_SHARDS:-/srv/fedvi}/shard-03:/shard:ro"]
+    volumes:
+      - ${FEDVI_SHARDS:-/srv/fedvi}/shard-03:/shard:ro
+      - ${FEDVI_SHARDS:-/srv/fedvi}/policy.toml:/policy.toml:ro
+      - worker-3:/state
     secrets:
       - {source: ca, target: /kit/ca.pem}
       - {source: worker-3-cert, target: /kit/cert.pem}
@@ -82,6 +93,8 @@ services:
 
 volumes:
   state:
+  worker-2:
+  worker-3:
 
 secrets:
   ca: {file: "${FEDVI_KITS:?name the folder of kits}/ca.pem"}

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from os import PathLike
@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from fedvi_common.arrays import Vector, as_vector
 from fedvi_common.errors import InputError
 from fedvi_common.functions import UserOperator
-from fedvi_common.problems.spec import Description
+from fedvi_common.problems.spec import Description, Origin
 from fedvi_common.sets import ConvexSet, as_set
 from fedvi_common.wire.address import WORKER_PORT, dial_address
+from fedvi_common.wire.threads import all_at_once
 from fedvi_common.wire.tls.kit import Kit
-from fedvi_server.federation.instance import Instance, all_at_once, refuse_repeats
+from fedvi_server.federation.instance import Instance, refuse_repeats
 from fedvi_server.federation.local import EmptyNode, LocalNode
-from fedvi_server.federation.nodes import Node
+from fedvi_server.federation.secure_sum import Circle, SecureSum
 from fedvi_server.solver import loop
 from fedvi_server.solver.result import Progress, Result
 from fedvi_server.solver.settings import Settings
@@ -72,8 +73,8 @@ def solve(
     `weights` are scaled to sum to 1. They default to shares of the `rows` if every operator has
     that attribute, as workers do, and else to equal ones. `start` is projected onto the set.
     `callback` sees a `Progress` after each iteration, and stops the run by returning True.
-    `settings` are `method`, `tol`, `abs_tol`, `max_rounds`, `jacobians`, `point`, `level`, `l1`,
-    `beta`, `l0` and `step`, as on the command line.
+    `settings` are `method`, `tol`, `abs_tol`, `max_rounds`, `jacobians`, `secure_sum`, `point`,
+    `level`, `l1`, `beta`, `l0` and `step`, as on the command line.
 
     Raises `InputError` for bad input and `NodeError` when an operator fails.
     """
@@ -90,52 +91,85 @@ def solve(
     point = domain.project(as_vector(point, domain.dimension, "start"))
 
     with ExitStack() as cleanup:
-        nodes, rows, no_jacobian = _nodes(operators, domain, cleanup)
-        shares = _shares(rows if weights is None else weights, len(nodes))
+        peers = _peers(operators, cleanup)
+        circle = Circle([*peers.values()]) if checked.secure_sum else None
+        described = _described(peers, domain, veiled=checked.secure_sum)
+        nodes: list[Any] = [
+            peers[i].bind(None)
+            if i in peers
+            else LocalNode(f"operator {i + 1}", UserOperator(operator, domain))
+            for i, operator in enumerate(operators)
+        ]
+        rows: list[Any] = [
+            getattr(described.get(i, op), "rows", None) for i, op in enumerate(operators)
+        ]
+        if weights is None:
+            weights = rows if all(isinstance(count, Real) for count in rows) else [1] * len(rows)
+        shares = _shares(weights, len(nodes))
+        secure_sum = _secure_sum(circle, described, nodes, shares) if circle else None
         # The methods model F on an operator that is here. With none, an empty one stands in.
-        own: LocalNode | EmptyNode | None
-        own = next((node for node in nodes if isinstance(node, LocalNode)), None)
-        if own is None:
-            own = EmptyNode(domain.dimension)
-            nodes, shares = [own, *nodes], np.append(0.0, shares)
-        order = sorted(range(len(nodes)), key=lambda i: nodes[i] is not own)
-        instance = Instance([nodes[i] for i in order], own.operator, shares[order], domain, point)
-        return loop.solve(replace(instance, no_jacobian=no_jacobian), checked, watch=callback)
+        own = next((node for node in nodes if isinstance(node, LocalNode)), None) or EmptyNode(
+            domain.dimension
+        )
+        if isinstance(own, EmptyNode):
+            nodes, shares = [*nodes, own], np.append(shares, 0.0)
+        order = sorted(
+            range(len(nodes)), key=lambda i: (nodes[i] is not own, bool(circle) and i in peers)
+        )
+        instance = Instance(
+            [nodes[i] for i in order],
+            own.operator,
+            shares[order],
+            domain,
+            point,
+            no_jacobian=[peers[i].name for i in peers if described[i].no_jacobian],
+            secure_sum=secure_sum,
+        )
+        return loop.solve(instance, checked, watch=callback)
 
 
-def _nodes(
-    operators: list[Any], domain: ConvexSet, cleanup: ExitStack
-) -> tuple[list[Node], list[Any], list[str]]:
-    """Each operator as a node, the default weights, and the workers that send no Jacobian."""
-    cancel = threading.Event()
+def _peers(operators: list[Any], cleanup: ExitStack) -> dict[int, RemotePeer]:
+    """By their places among the operators."""
+    cancel, origin = threading.Event(), Origin()
     peers = {
         i: RemotePeer(
             cleanup.enter_context(Connection(w.address, w.kit, insecure=w.insecure)),
             wait=w.wait,
             cancel=cancel,
+            origin=origin,
         )
         for i, w in enumerate(operators)
         if isinstance(w, Worker)
     }
     cleanup.callback(cancel.set)
-    described = all_at_once([partial(peer.describe, None) for peer in peers.values()])
-    refuse_repeats([peer.name for peer in peers.values()], [d.identity for d in described])
-    descriptions: dict[int, Description] = dict(zip(peers, described, strict=True))
+    return peers
 
-    nodes: list[Node] = []
-    for i, operator in enumerate(operators):
-        if i not in peers:
-            nodes.append(LocalNode(f"operator {i + 1}", UserOperator(operator, domain)))
-        elif descriptions[i].dimension == domain.dimension:
-            nodes.append(peers[i].bind(None))
-        else:
+
+def _described(
+    peers: dict[int, RemotePeer], domain: ConvexSet, veiled: bool
+) -> dict[int, Description]:
+    described = all_at_once([partial(peer.describe, veiled=veiled) for peer in peers.values()])
+    refuse_repeats([peer.name for peer in peers.values()], [d.identity for d in described])
+    for peer, description in zip(peers.values(), described, strict=True):
+        if description.dimension != domain.dimension:
             raise InputError(
-                f"{peers[i].name} serves dimension {descriptions[i].dimension}, "
+                f"{peer.name} serves dimension {description.dimension}, "
                 f"but the set has dimension {domain.dimension}"
             )
-    rows = [getattr(descriptions.get(i, op), "rows", None) for i, op in enumerate(operators)]
-    weights = rows if all(isinstance(count, Real) for count in rows) else [1] * len(rows)
-    return nodes, weights, [peers[i].name for i in peers if descriptions[i].no_jacobian]
+    return dict(zip(peers, described, strict=True))
+
+
+def _secure_sum(
+    circle: Circle, described: dict[int, Description], nodes: list[Any], shares: Vector
+) -> SecureSum:
+    rows = [description.rows for description in described.values()]
+    per_row = shares[list(described)] / rows
+    if not np.allclose(per_row, per_row[0], rtol=1e-12, atol=0):
+        raise InputError(
+            f"in a secure sum each worker weights itself by its rows, here {rows}; "
+            "give weights in those proportions"
+        )
+    return SecureSum(circle, [nodes[i] for i in described], sum(rows))
 
 
 def _shares(weights: Any, nodes: int) -> Vector:

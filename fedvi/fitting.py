@@ -24,7 +24,7 @@ def fit(formula: str, sites: Any, family: str | None = None, **options: Any) -> 
     `sites` is a list of paths, data frames and `connect("host:port")`, or just one. In a dict,
     the keys name the data frames. The options are those of `fedvi fit`, such as `ridge=0.1`,
     `errors="sandwich"` or `missing=[999]`. Paths and frames are read in this process, unless
-    `transport="grpc"`.
+    `transport="grpc"` or `secure_sum=True`.
 
     The run's warnings are issued as Python's. Raises `InputError` for bad input, and `NodeError`
     when a worker fails.
@@ -47,8 +47,10 @@ def fit(formula: str, sites: Any, family: str | None = None, **options: Any) -> 
                 holders.append(
                     fspath(site) if is_path(site) else as_shard(site, name, request.problem.data)
                 )
-        cluster = stack.enter_context(open_nodes(holders, request.problem, layout))
-        return Model.of_run(*answer(cluster.instance(), settings))
+        cluster = stack.enter_context(
+            open_nodes(holders, request.problem, layout.suited_to(settings))
+        )
+        return Model.of_run(*answer(cluster.instance(secure_sum=settings.secure_sum), settings))
 
 
 def _named(sites: Any) -> list[tuple[str, Any]]:

@@ -17,6 +17,7 @@ EPSILON = float(np.finfo(np.float64).eps)
 
 # A worker's status says so in these words, and the server goes by them.
 NOT_FINITE = "is not finite"
+TOO_FAR = "take a shorter step"
 
 # A shorter vector may have entries whose squares underflow.
 _LEAST_PLAIN_NORM = 1e-140
@@ -48,6 +49,15 @@ def as_array(
         array = array.astype(np.float64, copy=False)
     except (TypeError, ValueError):
         raise InputError(f"{what} is not an array of real numbers") from None
+    return checked_array(array, shape, what, not_finite)
+
+
+def checked_array(
+    array: NDArray[np.float64],
+    shape: tuple[int, ...],
+    what: str,
+    not_finite: type[Exception] = InputError,
+) -> NDArray[np.float64]:
     if array.shape != shape:
         if array.ndim == len(shape) == 1:
             raise InputError(f"{what} has {array.size} entries, but the dimension is {shape[0]}")

@@ -40,6 +40,10 @@ class NotFinite(NodeError):
     """An operator overflowed or met a singularity. At a mere trial point, a method may back off."""
 
 
+class SessionLost(NodeError):
+    """A site no longer has its key of a secure sum, so all need new ones."""
+
+
 class ShardMismatch(NodeError):
     """A node holds other data than the run began with."""
 

@@ -25,6 +25,10 @@ class Operator(ABC):
     def derivative(self, z: Vector) -> LinearMap:
         """The Jacobian at z as a function, with the work that depends on z alone done once."""
 
+    def largest_score(self, z: Vector) -> float:
+        """Of any row's linear score, in size, if there are rows."""
+        return 0.0
+
     def jvp(self, z: Vector, s: Vector) -> Vector:
         return self.derivative(z)(s)
 

@@ -51,6 +51,12 @@ def strict_json(data: Any) -> str:
         return json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None))
 
 
+def count_numbers(data: Any) -> int:
+    if isinstance(data, dict | list | tuple):
+        return sum(map(count_numbers, data.values() if isinstance(data, dict) else data))
+    return isinstance(data, int | float) and not isinstance(data, bool)
+
+
 def _without_nulls(data: Any) -> Any:
     if isinstance(data, dict):
         return {name: _without_nulls(item) for name, item in data.items() if item is not None}

@@ -1,4 +1,4 @@
-# The server, on the node that holds shard-01. Give it one --worker for each worker's Service.
+# A server that holds no data. Clients and sites both call its one port.
 apiVersion: v1
 kind: Service
 metadata:
@@ -21,16 +21,17 @@ spec:
     metadata:
       labels: {fedvi/site: server}
     spec:
-      nodeSelector: {fedvi/shard-01: "true"}
       automountServiceAccountToken: false
-      securityContext: {runAsNonRoot: true, fsGroup: 10001}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: fedvi
           image: fedvi:local
           args:
             - server
-            - /shard
-            - --worker=worker-2:7070
             - --listen=0.0.0.0:7000
             - --state=/state
             - --tls=/kit
@@ -42,17 +43,23 @@ spec:
               command: [python3, -m, fedvi_common.wire.probe, "localhost:7000", /kit]
             periodSeconds: 5
             timeoutSeconds: 20
+          livenessProbe:
+            exec:
+              command: [python3, -m, fedvi_common.wire.probe, "localhost:7000", /kit]
+            periodSeconds: 30
+            timeoutSeconds: 20
+            failureThreshold: 10
+          resources:
+            requests: {cpu: 250m, memory: 256Mi}
+            limits: {memory: 2Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: shard, mountPath: /shard, readOnly: true}
             - {name: kit, mountPath: /kit, readOnly: true}
             - {name: state, mountPath: /state}
       volumes:
-        - name: shard
-          hostPath: {path: /srv/fedvi/shard-01, type: File}
         - name: kit
           secret: {secretName: server-kit, defaultMode: 0440}
         - name: state

@@ -1,54 +1,88 @@
-# One worker, on the node that holds its shard. For another, replace worker-2 and shard-02.
-apiVersion: v1
-kind: Service
-metadata:
-  name: worker-2
-spec:
-  selector: {fedvi/site: worker-2}
-  ports:
-    - {name: grpc, port: 7070}
----
+# One site, which opens no port. For another, replace north. In another cluster than the server's,
+# give --connect the server's public address.
+# Make the claim north-data yourself, with data.csv in it.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: worker-2
+  name: north
 spec:
   replicas: 1
   strategy: {type: Recreate}
   selector:
-    matchLabels: {fedvi/site: worker-2}
+    matchLabels: {fedvi/site: north}
   template:
     metadata:
-      labels: {fedvi/site: worker-2}
+      labels: {fedvi/site: north}
     spec:
-      nodeSelector: {fedvi/shard-02: "true"}
       automountServiceAccountToken: false
-      securityContext: {runAsNonRoot: true, fsGroup: 10001}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: fedvi
           image: fedvi:local
           args:
             - worker
-            - /shard
-            - --listen=0.0.0.0:7070
+            - /data/data.csv
+            - --connect=server:7000
             - --tls=/kit
-          ports:
-            - containerPort: 7070
-          # Kubernetes' own gRPC probe cannot present a certificate.
+            - --policy=/policy/policy.toml
+            - --audit=/state/audit.log
+            - --health-file=/tmp/health
           readinessProbe:
             exec:
-              command: [python3, -m, fedvi_common.wire.probe, "localhost:7070", /kit]
-            periodSeconds: 5
+              command: [python3, -m, fedvi_common.wire.probe, /tmp/health, connected]
+            periodSeconds: 10
             timeoutSeconds: 20
+          livenessProbe:
+            exec:
+              command: [python3, -m, fedvi_common.wire.probe, /tmp/health]
+            periodSeconds: 30
+            timeoutSeconds: 20
+          resources:
+            requests: {cpu: 250m, memory: 256Mi}
+            limits: {memory: 2Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: shard, mountPath: /shard, readOnly: true}
+            - {name: data, mountPath: /data, readOnly: true}
             - {name: kit, mountPath: /kit, readOnly: true}
+            - {name: policy, mountPath: /policy, readOnly: true}
+            - {name: state, mountPath: /state}
+            - {name: tmp, mountPath: /tmp}
       volumes:
-        - name: shard
-          hostPath: {path: /srv/fedvi/shard-02, type: File}
+        - name: data
+          persistentVolumeClaim: {claimName: north-data, readOnly: true}
         - name: kit
-          secret: {secretName: worker-2-kit, defaultMode: 0440}
+          secret: {secretName: north-kit, defaultMode: 0440}
+        - name: policy
+          configMap: {name: north-policy}
+        - name: state
+          persistentVolumeClaim: {claimName: north-audit}
+        - name: tmp
+          emptyDir: {}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: north-policy
+data:
+  policy.toml: |
+    columns = ["age", "sex", "died"]
+    outcomes = ["died"]
+    min_rows = 10
+    min_count = 3
+    secure_sum = true
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: north-audit
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 1Gi}

@@ -20,7 +20,7 @@ from fedvi_common.wire.preflight import preflight
 from fedvi_common.wire.stubs.worker_pb2 import DescribeResponse
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
 from fedvi_common.wire.tls.kit import Kit
-from fedvi_server.transport.dialled import statuses
+from fedvi_server.transport import statuses
 
 Code = grpc.StatusCode
 

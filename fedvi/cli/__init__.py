@@ -27,7 +27,7 @@ COMMANDS = {
         "demo": "Solve built-in problems with real worker processes.",
         "solve": "Solve with a local cluster, or with running workers.",
         "split": "Split a data file into shards, with a compose file for them.",
-        "check": "Test an operator, a worker or a server before a long run.",
+        "check": "Test an operator, a policy, a worker or a server.",
     },
     "Use a saved run": {
         "predict": "Apply a saved model to a data file.",
@@ -37,13 +37,15 @@ COMMANDS = {
     "Run a service": {
         "worker": "Serve one shard.",
         "server": "Run jobs for clients.",
-        "certs": "Make certificates for mutual TLS.",
+        "certs": "Make, sign or revoke certificates for mutual TLS.",
+        "audit": "Show who has asked a worker for what.",
     },
     "Talk to a server": {
         "submit": "Submit a job, or continue a stopped one.",
         "jobs": "List the jobs.",
         "watch": "Follow a job to its end.",
         "cancel": "Cancel a job.",
+        "delete": "Delete a job and its result.",
         "result": "Fetch a job's result.",
         "nodes": "List the nodes and their health.",
     },

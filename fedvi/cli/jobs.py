@@ -14,6 +14,7 @@ from fedvi.report.terminal import note
 from fedvi.runs.folder import RunFolder, new_run
 from fedvi_common.records import Json
 from fedvi_common.regression.options import REGRESSION
+from fedvi_server.federation.nodes import SERVER
 
 
 def claim(out: Path | None) -> AbstractContextManager[RunFolder | None]:
@@ -56,10 +57,11 @@ def job_json(job: Job) -> Json:
 def node_findings(nodes: Iterable[NodeStatus]) -> Iterator[Finding]:
     holders: dict[str, str] = {}
     for node in nodes:
+        is_plain = node.name in ("", node.address) or node.address == SERVER
+        name = node.address if is_plain else f"{node.name} at {node.address}"
         if not node.identity or not node.serving:
-            yield Finding(node.address, node.serving, node.detail)
-        elif (first := holders.setdefault(node.identity, node.address)) != node.address:
-            yield Finding(node.address, False, f"it holds the same shard as {first}; list only one")
+            yield Finding(name, node.serving, node.detail)
+        elif (first := holders.setdefault(node.identity, name)) != name:
+            yield Finding(name, False, f"it holds the same shard as {first}; list only one")
         else:
-            shard = f"{count(node.rows, 'row')}, shard {node.identity[:12]}"
-            yield Finding(node.address, True, shard)
+            yield Finding(name, True, f"{count(node.rows, 'row')}, shard {node.identity[:12]}")

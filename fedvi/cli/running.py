@@ -66,7 +66,7 @@ def _run(
         live_progress(_title(plan), plan.settings.tol) as show,
         open_cluster(plan) as cluster,
     ):
-        instance = cluster.instance(log)
+        instance = cluster.instance(log, plan.settings.secure_sum)
         if instance.overview and plan.problem.name != REGRESSION:  # a fit's table has it
             print_data(instance.overview, console(stderr=True))
         with polite_interrupts() as asked_to_stop:

@@ -4,7 +4,7 @@ import json
 import time
 import uuid
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -91,18 +91,19 @@ class Client:
         params: Mapping[str, object] | None = None,
         *,
         request_id: str | None = None,
+        sites: str | Iterable[str] = (),
         **options: Any,
     ) -> Job:
         """Queue a job. All that is left out is the server's own choice.
 
         The options are the solver's and the data's, named as for `fedvi solve`: `tol=1e-8`,
         `max_rounds=100`, `positive=[1, 2]` or `positive="1,2"`. The same `request_id` gives the
-        same job again.
+        same job again. `sites` names the workers to use, in place of all that are there now.
         """
         options = {name: value for name, value in options.items() if value is not None}
         data = taken(DataOptions, options)
         asked = Problem(problem, _texts(params or {}), data, _set_table(options.pop("set", None)))
-        return submit(self, asked, options, request_id)
+        return submit(self, asked, options, request_id, sites)
 
     def fit(
         self,
@@ -110,12 +111,13 @@ class Client:
         family: str | None = None,
         *,
         request_id: str | None = None,
+        sites: str | Iterable[str] = (),
         **options: Any,
     ) -> Model:
         """Fit a regression as a job, and wait for it. The options are those of `fedvi.fit`."""
         request = FitRequest.of(formula, {"family": family, **options})
         request.refuse_layout()
-        job = submit(self, request.problem, request.settings, request_id)
+        job = submit(self, request.problem, request.settings, request_id, sites)
         return Model.of_run(*fetch(self, self._ended(job)))
 
     def job(self, id: str) -> Job:
@@ -164,14 +166,21 @@ class Client:
         """Continue a stopped or cancelled job from its checkpoint."""
         return job_from_proto(self._call("ResumeJob", pb.JobRequest(id=id)))
 
+    def delete(self, id: str) -> None:
+        """Remove one of your own jobs that has ended, with its result and its checkpoint."""
+        self._call("DeleteJob", pb.JobRequest(id=id))
+
     def result(self, id: str) -> Result:
         """Wait for the job to end. If it has no result, raise the reason."""
         return fetch(self, self._ended(self.job(id)))[0]
 
     def nodes(self) -> list[NodeStatus]:
-        """The server and then its workers, each asked just now."""
+        """The server, if it has a shard, and then its workers, as they are just now."""
         nodes = self._call("ListNodes", pb.ListNodesRequest()).nodes
-        return [NodeStatus(n.address, n.serving, n.detail, n.identity, n.rows) for n in nodes]
+        return [
+            NodeStatus(n.address, n.serving, n.detail, n.identity, n.rows, n.name or n.address)
+            for n in nodes
+        ]
 
     def _ended(self, job: Job) -> Job:
         return deque(self.watch(job.id), maxlen=1)[0] if job.state in _ACTIVE else job
@@ -219,15 +228,27 @@ class Client:
         time.sleep(_RETRY_SECONDS)
 
 
-def submit(client: Client, problem: Problem, settings: Given, request_id: str | None) -> Job:
+def submit(
+    client: Client,
+    problem: Problem,
+    settings: Given,
+    request_id: str | None,
+    sites: str | Iterable[str] = (),
+) -> Job:
     texts = {name.replace("_", "-"): text for name, text in _texts(settings).items()}
-    spec = pb.JobSpec(problem=problem_to_proto(problem), settings=texts)
+    spec = pb.JobSpec(problem=problem_to_proto(problem), settings=texts, sites=_names(sites))
     request = pb.SubmitJobRequest(request_id=request_id or str(uuid.uuid4()), spec=spec)
-    return job_from_proto(client._call("SubmitJob", request))
+    job = job_from_proto(client._call("SubmitJob", request))
+    if spec.sites and not job.sites:
+        client.cancel(job.id)
+        raise NodeError("the server is older than --sites, and would use all its nodes; upgrade it")
+    return job
 
 
-def columns(client: Client, data: DataOptions) -> Json:
-    request = pb.ListColumnsRequest(data_json=problem_to_proto(Problem(data=data)).data_json)
+def columns(client: Client, data: DataOptions, sites: Iterable[str] = ()) -> Json:
+    request = pb.ListColumnsRequest(
+        data_json=problem_to_proto(Problem(data=data)).data_json, sites=_names(sites)
+    )
     return json.loads(client._call("ListColumns", request).columns_json)
 
 
@@ -243,6 +264,12 @@ def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
     if job.state == "cancelled":
         raise Cancelled(f"job {job.id} was cancelled and has no result; {again}")
     raise FedviError(f"job {job.id} is still {job.state}; wait with `fedvi watch {job.id}`")
+
+
+def _names(sites: str | Iterable[str] | None) -> list[str]:
+    return [
+        str(name).strip() for name in (sites.split(",") if isinstance(sites, str) else sites or ())
+    ]
 
 
 def _texts(values: Mapping[str, object]) -> dict[str, str]:

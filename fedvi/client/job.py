@@ -15,8 +15,8 @@ class Job:
 
     `state` is "queued", "running", "finished", "cancelled", "stopped" (it can be resumed) or
     "failed". `status` is the result's, and empty without one. The gaps are None before round 1.
-    `waiting_for` has the addresses of the workers that hold up a running job. `data` is the
-    result's, known from the job's start.
+    `waiting_for` has the workers that hold up a running job. `data` is the result's, known from
+    the job's start. `submitted_by` and `cancelled_by` are the names in the clients' certificates.
     """
 
     id: str
@@ -34,6 +34,9 @@ class Job:
     submitted: datetime
     waiting_for: tuple[str, ...] = ()
     data: Json | None = field(default=None, repr=False)
+    sites: tuple[str, ...] = ()
+    submitted_by: str = ""
+    cancelled_by: str = ""
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class NodeStatus:
     detail: str
     identity: str
     rows: int
+    name: str = ""  # in its certificate; else its address
 
 
 def job_from_proto(message: pb.Job) -> Job:
@@ -63,4 +67,7 @@ def job_from_proto(message: pb.Job) -> Job:
         submitted=message.submitted.ToDatetime(UTC),
         waiting_for=tuple(message.waiting_for),
         data=json.loads(message.data_json or "null"),
+        sites=tuple(message.spec.sites),
+        submitted_by=message.submitted_by,
+        cancelled_by=message.cancelled_by,
     )

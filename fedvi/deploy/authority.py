@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from fedvi_common.wire.address import as_ip
-from fedvi_common.wire.tls.kit import CA_FILE, CERT_FILE, KEY_FILE
+from fedvi_common.wire.tls.kit import CA_FILE, CERT_FILE, KEY_FILE, PUBLIC_KEY_FILE
 from fedvi_common.wire.tls.roles import ROLES
 
 ROOT_LIFETIME = timedelta(days=20 * 365)
@@ -20,6 +20,7 @@ ROOT_LIFETIME = timedelta(days=20 * 365)
 CLOCK_SLACK = timedelta(days=1)
 
 Key = ec.EllipticCurvePrivateKey
+PublicKey = ec.EllipticCurvePublicKey
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,10 @@ class Authority:
 
     @classmethod
     def create(cls) -> Self:
-        key, federation = _new_key(), f"fedvi CA {secrets.token_hex(4)}"
+        key, federation = new_key(), f"fedvi CA {secrets.token_hex(4)}"
         end = datetime.now(UTC) + ROOT_LIFETIME
         roots = (
-            _draft(name, name, key, key, end)
+            _draft(name, name, key.public_key(), key, end)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             .add_extension(_usage(signs_certificates=True), critical=True)
             .sign(key, hashes.SHA256())
@@ -40,11 +41,24 @@ class Authority:
         )
         return cls(key, tuple(roots))
 
-    def issue(self, name: str, role: str, hosts: Sequence[str], end: datetime) -> dict[str, bytes]:
-        """The files of a new kit. Only one that names hosts can listen."""
+    def issue(
+        self,
+        name: str,
+        role: str,
+        hosts: Sequence[str],
+        end: datetime,
+        own_key: PublicKey | None = None,
+    ) -> dict[str, bytes]:
+        """The files of a new kit, with a key unless it has its own. Only one with hosts listens."""
         root = next(root for root in self.roots if f"OU={role}" in root.subject.rfc4514_string())
-        key, purposes = _new_key(), [ExtendedKeyUsageOID.CLIENT_AUTH]
-        draft = _draft(_name(name, role), root.subject, key, self.key, end)
+        files, purposes = {CA_FILE: pem(*self.roots)}, [ExtendedKeyUsageOID.CLIENT_AUTH]
+        if own_key is None:
+            key = new_key()
+            files[KEY_FILE], own_key = key_pem(key), key.public_key()
+        else:
+            encoding = serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+            files[PUBLIC_KEY_FILE] = own_key.public_bytes(*encoding)
+        draft = _draft(_name(name, role), root.subject, own_key, self.key, end)
         if hosts:
             purposes.append(ExtendedKeyUsageOID.SERVER_AUTH)
             names = [x509.IPAddress(ip) if (ip := as_ip(h)) else x509.DNSName(h) for h in hosts]
@@ -55,7 +69,7 @@ class Authority:
             .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
             .sign(self.key, hashes.SHA256())
         )
-        return {CA_FILE: pem(*self.roots), CERT_FILE: pem(certificate), KEY_FILE: key_pem(key)}
+        return files | {CERT_FILE: pem(certificate)}
 
 
 def pem(*certificates: x509.Certificate) -> bytes:
@@ -68,7 +82,7 @@ def key_pem(key: Key) -> bytes:
     )
 
 
-def _new_key() -> Key:
+def new_key() -> Key:
     return ec.generate_private_key(ec.SECP256R1())
 
 
@@ -82,15 +96,15 @@ def _name(common_name: str, role: str) -> x509.Name:
 
 
 def _draft(
-    subject: x509.Name, issuer: x509.Name, key: Key, issuer_key: Key, end: datetime
+    subject: x509.Name, issuer: x509.Name, key: PublicKey, issuer_key: Key, end: datetime
 ) -> x509.CertificateBuilder:
-    own_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key())
+    own_id = x509.SubjectKeyIdentifier.from_public_key(key)
     issuer_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(issuer_key.public_key())
     return (
         x509.CertificateBuilder()
         .subject_name(subject)
         .issuer_name(issuer)
-        .public_key(key.public_key())
+        .public_key(key)
         .serial_number(x509.random_serial_number())
         .not_valid_before(min(datetime.now(UTC), end) - CLOCK_SLACK)
         .not_valid_after(end)

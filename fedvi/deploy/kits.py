@@ -2,8 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Literal, Self
@@ -12,14 +12,17 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-from fedvi.deploy.authority import Authority, Key, key_pem, pem
+from fedvi.deploy.authority import Authority, Key, PublicKey, key_pem, pem
+from fedvi.deploy.issued import Issued
 from fedvi_common.errors import InputError
 from fedvi_common.files.atomic import write_files
 from fedvi_common.wire.address import as_ip, is_host
 from fedvi_common.wire.tls.certificate import renewal
-from fedvi_common.wire.tls.kit import CA_FILE, CERT_FILE, KEY_FILE, Kit, roots_by_role
+from fedvi_common.wire.tls.kit import CA_FILE, CERT_FILE, KEY_FILE, PUBLIC_KEY_FILE, roots_by_role
+from fedvi_common.wire.tls.revocation import REVOKED_FILE, Revoked, read_revoked, revoked_text
 
 CA_KEY_FILE = "ca.key"
+_FILES = CA_FILE, CA_KEY_FILE, REVOKED_FILE
 DEFAULT_DAYS = 825
 # Health probes dial a process from its own machine.
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -32,6 +35,7 @@ class Request:
     name: str
     role: str
     hosts: tuple[str, ...] = ()
+    own_key: PublicKey | None = None  # from the site's signing request
 
     @classmethod
     def parse(cls, text: str, role: str) -> Self:
@@ -41,7 +45,7 @@ class Request:
         return cls(name.strip(), role, tuple(filter(None, hosts)))
 
     def __post_init__(self) -> None:
-        _check_name(self.name)
+        check_name(self.name)
         if self.role == "client" and self.hosts:
             raise InputError(f"nobody dials a client, so write --client {self.name} with no hosts")
         for host in self.hosts:
@@ -66,31 +70,79 @@ def make_kits(
     requests: Sequence[Request],
     renew: Collection[str] = (),
     days: int = DEFAULT_DAYS,
-) -> list[tuple[Action, Kit]]:
-    """Make the kits that are missing, and replace those named in `renew`. Others are kept."""
+    own_keys: Mapping[str, PublicKey] | None = None,
+) -> list[tuple[Action, Issued]]:
+    """Make the kits that are missing, and replace those named in `renew`. Others are kept.
+
+    `own_keys` are from signing requests. Such a site is a worker, unless a request has its role.
+    """
     wanted = _by_name(requests)
     try:
         for name in renew:
             if name not in wanted:
                 wanted[name] = _as_before(directory, name)
-        authority = _authority(directory)
+        for name, key in (own_keys or {}).items():
+            wanted[name] = replace(wanted.get(name) or Request(name, "worker"), own_key=key)
+        authority, revoked = _authority(directory), read_revoked(directory)
+        for name in renew:
+            wanted[name] = _with_own_key(directory / name, wanted[name], revoked)
         # Every objection comes before the first kit is written.
         actions = {
-            name: _action(directory / name, request, authority, name in renew)
+            name: _action(directory / name, request, authority, revoked, name in renew)
             for name, request in wanted.items()
         }
         end = datetime.now(UTC) + timedelta(days=days)
         for name, request in wanted.items():
             if actions[name] != "kept":
-                files = authority.issue(name, request.role, request.all_hosts, end)
+                files = authority.issue(name, request.role, request.all_hosts, end, request.own_key)
                 _install(directory / name, files)
+                for earlier in {KEY_FILE, PUBLIC_KEY_FILE} - files.keys():
+                    (directory / name / earlier).unlink(missing_ok=True)
+                if name in revoked:
+                    revoked[name].append(Issued.read(directory / name).fingerprint)
+        if revoked:
+            _publish(directory, revoked)
     except OSError as error:
         raise InputError(f"cannot use {error.filename or directory}: {error.strerror}") from None
-    return [(action, Kit.read(directory / name)) for name, action in actions.items()]
+    return [(action, Issued.read(directory / name)) for name, action in actions.items()]
 
 
-def _check_name(name: str) -> None:
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name) or name in (CA_FILE, CA_KEY_FILE):
+def revoke_kits(directory: Path, names: Collection[str]) -> None:
+    """Every certificate that these names have had so far."""
+    _read_authority(directory / CA_KEY_FILE, directory / CA_FILE)
+    known = [path.parent.name for path in directory.glob(f"*/{CERT_FILE}")]
+    for name in names:
+        if name not in known:  # a slip must not pass for a revocation
+            raise InputError(
+                f"there is no kit {name!r:.70} in {directory}; if its folder is gone, "
+                "make it again under the same name, and then revoke it"
+            )
+    _publish(directory, read_revoked(directory) | {name: [] for name in names})
+
+
+def _publish(directory: Path, revoked: Revoked) -> None:
+    folders = [directory, *(path.parent for path in directory.glob(f"*/{CERT_FILE}"))]
+    write_files({folder / REVOKED_FILE: revoked_text(revoked) for folder in folders})
+
+
+def _with_own_key(folder: Path, request: Request, revoked: Revoked) -> Request:
+    """A site that has made its own key keeps it, unless that may be in other hands."""
+    try:
+        kit = Issued.read(folder)
+    except InputError:
+        return request
+    if request.own_key is None and not kit.has_key:
+        request = replace(request, own_key=kit.key)
+    if request.own_key == kit.key and kit.is_among(revoked):
+        raise InputError(
+            f"the key of {request.name} is revoked; that site makes a new one with "
+            f"`fedvi certs KIT --request {request.name}`, for --sign FILE --renew {request.name}"
+        )
+    return request
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name) or name in _FILES:
         raise InputError(
             f"'{name}' cannot name a kit: use up to 64 letters, digits, dots and dashes, and put "
             "hosts after it, as in clinic=clinic.example.org"
@@ -106,11 +158,11 @@ def _by_name(requests: Sequence[Request]) -> dict[str, Request]:
 
 
 def _as_before(directory: Path, name: str) -> Request:
-    _check_name(name)
+    check_name(name)
     if not (directory / name).is_dir():
         raise InputError(f"there is no kit {directory / name} to renew; {_name_it(name)}")
     try:
-        kit = Kit.read(directory / name)
+        kit = Issued.read(directory / name)
     except InputError:
         raise InputError(f"{directory / name} is not a whole kit; {_name_it(name)}") from None
     return Request(name, kit.holder.role, kit.certificate.hosts)
@@ -120,28 +172,32 @@ def _name_it(name: str) -> str:
     return f"to make it anew, add its role and all its hosts, as in --worker {name}=HOST,HOST"
 
 
-def _action(folder: Path, request: Request, authority: Authority, renew: bool) -> Action:
+def _action(
+    folder: Path, request: Request, authority: Authority, revoked: Revoked, renew: bool
+) -> Action:
     if not folder.exists() or not any(folder.iterdir()):
         return "made"
     if renew:
         return "renewed"
-    replace = f"to replace it, add --renew {request.name}"
+    remedy = f"to replace it, add --renew {request.name}"
     try:
-        kit = Kit.read(folder)
+        kit = Issued.read(folder)
     except InputError:
-        raise InputError(f"{folder} exists, but is not a whole kit; {replace}") from None
+        raise InputError(f"{folder} exists, but is not a whole kit; {remedy}") from None
+    if kit.is_among(revoked):
+        raise InputError(f"the kit {folder} is revoked; {remedy}")
+    if request.own_key not in (None, kit.key):
+        raise InputError(f"{folder} is a kit for another key; {remedy}")
     if kit.holder.role != request.role:
-        raise InputError(
-            f"{folder} is a {kit.holder.role}'s kit; choose another name or, {replace}"
-        )
+        raise InputError(f"{folder} is a {kit.holder.role}'s kit; choose another name or, {remedy}")
     # A renewed kit has only the hosts that are given, so the advice repeats those that it has.
     hosts = [*kit.certificate.hosts, *request.hosts]
     command = f"fedvi certs {shlex.quote(str(folder.parent))} {renewal(kit.holder, hosts)}"
-    replace = f"to replace it and keep its hosts, run `{command}`"
+    remedy = f"to replace it and keep its hosts, run `{command}`"
     if kit.roots != roots_by_role(pem(*authority.roots)):
-        raise InputError(f"the kit {folder} is from another CA; {replace}")
+        raise InputError(f"the kit {folder} is from another CA; {remedy}")
     if missing := [host for host in request.all_hosts if host not in kit.certificate.hosts]:
-        raise InputError(f"the kit {folder} does not name {', '.join(missing)}; {replace}")
+        raise InputError(f"the kit {folder} does not name {', '.join(missing)}; {remedy}")
     return "kept"
 
 

@@ -111,7 +111,7 @@ def print_data(data: Json, out: Console) -> None:
     print_facts(_data_facts(data), out)
     sites = data["sites"]
     dropped = ["Dropped"] if any(site["dropped"] for site in sites) else []
-    classes = [] if data["positive"] is None else ["Negative", "Positive"]
+    classes = [] if None in (data["positive"], sites[0]["positive"]) else ["Negative", "Positive"]
     columns = ["Rows", *classes, *dropped]
     rows = table("Site", numbers=columns)
     for site in sites:

@@ -61,6 +61,7 @@ def _heading(fit: Json) -> dict[str, str]:
     elif classes and fit["coefficients"][0]["class"] != classes[0]:
         family += f"; each class against {classes[0]}"
     rows = f"{fit['rows']:,} at {count(len(fit['sites']), 'site')}"
+    rows += ", in a secure sum" * fit.get("secure_sum", False)
     rows += f"; {fit['dropped']:,} dropped as incomplete" * bool(fit["dropped"])
     rows += f", weighted by {options.get('weights')}" * ("weights" in options)
     chosen = (n for n in ("ridge", "lasso", "worst_group") if n in options)

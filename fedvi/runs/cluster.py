@@ -12,7 +12,7 @@ from fedvi_common.data import Shard
 from fedvi_common.problems.catalogue import takes_rows
 from fedvi_common.problems.rows import ShardFamily
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import Description, Problem
+from fedvi_common.problems.spec import Description, Origin, Problem
 from fedvi_common.wire.counting import MessageLog
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.instance import Instance, assemble
@@ -33,20 +33,27 @@ class Cluster:
 
     def peers(self, log: MessageLog | None = None) -> list[Peer]:
         """Of the other nodes, with traffic counts that start at zero."""
+        origin = Origin()
         return [
-            LocalPeer(node) if isinstance(node, Site) else replace(node, log=log).peer(self.closed)
+            LocalPeer(node)
+            if isinstance(node, Site)
+            else replace(node, log=log).peer(self.closed, origin)
             for node in self.others
         ]
 
-    def instance(self, log: MessageLog | None = None) -> Instance:
-        return assemble(self.site, self.peers(log), self.problem, whole=self.whole)
+    def instance(self, log: MessageLog | None = None, secure_sum: bool = False) -> Instance:
+        return assemble(
+            self.site, self.peers(log), self.problem, whole=self.whole, secure_sum=secure_sum
+        )
 
 
 @contextmanager
 def open_cluster(plan: Plan) -> Iterator[Cluster]:
     with dial_workers(plan.layout.worker, Kit.if_given(plan.tls), plan.insecure) as connections:
         workers = [DialledWorker(connection, plan.layout.wait) for connection in connections]
-        with open_nodes([*plan.shards, *workers], plan.problem, plan.layout) as cluster:
+        with open_nodes(
+            [*plan.shards, *workers], plan.problem, plan.layout.suited_to(plan.settings)
+        ) as cluster:
             yield cluster
 
 

@@ -27,6 +27,7 @@ SOLVER = [
     _SETTINGS["abs_tol"],
     _SETTINGS["max_rounds"],
     Declared("jacobians", _SETTINGS["jacobians"].annotation, Regression.settings["jacobians"]),
+    _SETTINGS["secure_sum"],
 ]
 NODES = [*Layout.declared().values()]
 

@@ -14,6 +14,7 @@ from fedvi_common.problems.spec import Problem
 from fedvi_common.records import Json
 from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
 from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_server.federation.secure_sum import require_enough
 from fedvi_server.solver.settings import Settings
 
 GENERATED_NODES = 8
@@ -51,6 +52,10 @@ class Layout(Options):
             free_on_resume=True,
         ),
     ] = 60
+
+    def suited_to(self, settings: Settings) -> Self:
+        """Only a worker has masks."""
+        return replace(self, transport="grpc") if settings.secure_sum else self
 
 
 @dataclass(frozen=True)
@@ -140,6 +145,8 @@ class Plan:
             raise InputError("with --worker, name only one shard: the server's own")
         if layout.worker and layout.transport == "inprocess":
             raise InputError("running workers are reached over gRPC; drop --transport inprocess")
+        if self.settings.secure_sum:
+            require_enough(len(layout.worker) or self.nodes - 1)
         if (self.tls or self.insecure) and not layout.worker:
             raise InputError("--tls and --insecure are for --worker; local nodes use loopback")
         if layout.nodes not in (None, self.nodes):

@@ -5,27 +5,35 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from fedvi_common.errors import InputError
+from fedvi_common.machine import allow_open_files
+from fedvi_common.problems.catalogue import family_of
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import SERVER_PORT, listen_address
 from fedvi_common.wire.counting import MessageLog
+from fedvi_common.wire.frames import SERVICE
+from fedvi_common.wire.gate import Door
 from fedvi_common.wire.listener import Listener
 from fedvi_common.wire.stubs.server_pb2_grpc import add_ServerServicer_to_server
 from fedvi_common.wire.tls.kit import Kit
+from fedvi_server.federation.nodes import SERVER
 from fedvi_server.jobs import service
 from fedvi_server.jobs.execution import Executor
 from fedvi_server.jobs.metrics import METRICS_PORT, Metrics
+from fedvi_server.jobs.roster import Roster, visitors_among
 from fedvi_server.jobs.runner import Runner
 from fedvi_server.jobs.store import Store
 from fedvi_server.solver.settings import Settings
 from fedvi_server.transport.dialled import DialledWorker, dial_workers
+from fedvi_server.transport.dialling_in import DiallingSites, Hub
 
 
 @dataclass(frozen=True, kw_only=True)
 class Server:
     """`problem` and `defaults` fill in whatever a job leaves out."""
 
-    shard: str
+    shard: str | None
     state: Path
     listen: str
     problem: Problem
@@ -43,13 +51,14 @@ class Server:
         if self.kit:
             self.kit.require_role("server")
         with ExitStack() as stack:
+            name = self.kit.holder.name if self.kit else None
+            hub = Hub(name or SERVER)
+            allow_open_files(2 * hub.door.calls)
             listener = Listener(
-                service.SERVICE_NAME,
+                {service.SERVICE_NAME: Door(service.refusal, service.MAX_CALLS), SERVICE: hub.door},
                 listen_address(self.listen, SERVER_PORT),
                 self.kit,
                 insecure=self.insecure,
-                refusal=service.refusal,
-                calls=service.MAX_CALLS,
                 request_bytes=service.MAX_REQUEST_BYTES,
             )
             metrics, addresses = Metrics(), {"address": str(listener.address)}
@@ -57,13 +66,26 @@ class Server:
                 served = metrics.served(listen_address(self.metrics, METRICS_PORT), self.insecure)
                 addresses["metrics"] = str(stack.enter_context(served))
             connections = stack.enter_context(dial_workers(self.workers, self.kit, self.insecure))
-            site = Site(self.shard, self.problem, discreet=True)
+            site = self._site(name)
             store = stack.enter_context(closing(Store(self.state)))
             log = stack.enter_context(MessageLog(self.message_log)) if self.message_log else None
-            workers = [DialledWorker(each, self.wait, log, metrics.observe) for each in connections]
-            runner = Runner(Executor(site, workers, store, metrics), self.defaults)
-            add_ServerServicer_to_server(service.JobService(runner, site, workers), listener.server)
-            # The runner stops first, which lets the watchers go before the listener waits for them.
-            with listener, runner:
+            listening = {
+                c.address: DialledWorker(c, self.wait, log, metrics.observe) for c in connections
+            }
+            expected = [n for job in store.newest(1) for n in visitors_among(job.spec.sites)]
+            visitors = DiallingSites(hub, self.wait, expected, log, metrics.observe)
+            roster = Roster(self.problem, site, listening, visitors)
+            runner = Runner(Executor(roster, store, metrics), self.defaults)
+            add_ServerServicer_to_server(service.JobService(runner, roster), listener.server)
+            hub.add_to(listener.server)
+            # The runner stops first, and then the streams, or the listener would wait for them.
+            with listener, closing(hub), runner:
                 listener.ready()
                 yield addresses
+
+    def _site(self, name: str | None) -> Site | None:
+        if self.shard:
+            return Site(self.shard, self.problem, name, discreet=True)
+        if family_of(self.problem).needs_own_shard:
+            raise InputError(f"a server of {self.problem.name} needs a shard of its own; name one")
+        return None

@@ -118,7 +118,7 @@ def test_a_job_outlasts_a_fault_of_a_worker(fault, name, demo, job, undisturbed)
     result = job.result()
     assert result["solution"] == undisturbed["solution"]
     assert result["ledger"]["total"] == undisturbed["ledger"]["total"]
-    assert sum(rpc["retries"] for rpc in result["ledger"]["workers"][f"{name}:7070"].values()) > 0
+    assert sum(rpc["retries"] for rpc in result["ledger"]["workers"][name].values()) > 0
 
 
 def test_sites_that_crash_come_back_by_themselves(demo, job, undisturbed):

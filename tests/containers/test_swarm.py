@@ -61,6 +61,7 @@ def test_workers_wait_for_their_node_and_then_the_stack_solves(
 ):
     shards, kits, port = tmp_path / "shards", tmp_path / "kits", free_port()
     run(*FEDVI, "demo", "--write", shards, "--nodes=3")
+    (shards / "policy.toml").write_text('analysts = ["client"]')
     for shard in shards.iterdir():
         shard.chmod(0o644)
     sites = ["--server=server", "--worker=worker-2", "--worker=worker-3", "--client=client"]
@@ -78,7 +79,8 @@ def test_workers_wait_for_their_node_and_then_the_stack_solves(
     label(node, "shard-01", "shard-02", "shard-03")
     until(lambda: "'running'" in statuses("server"))
 
-    result = fedvi_json("submit", "--watch", f"--server=127.0.0.1:{port}", "--tls", kits / "client")
+    server = f"--server=127.0.0.1:{port}", "--tls", kits / "client"
+    result = fedvi_json("submit", "--watch", "--sites=worker-2,worker-3", *server)
     expected = fedvi_json("solve", *sorted(shards.glob("shard-*")), "--transport=inprocess")
     assert result["status"] == "converged"
     assert result["solution"] == pytest.approx(expected["solution"], abs=1e-9)

@@ -12,7 +12,9 @@ from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from fedvi_common.wire.address import listen_address
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
+from fedvi_worker.handler import Handler
 from fedvi_worker.listen import Worker
+from fedvi_worker.policy import OPEN
 from tests.support import ROOT
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT)}
@@ -28,9 +30,19 @@ def cubic(dimension=3, **params):
 
 
 @contextmanager
-def serving(problem=None, shard="a", listen="127.0.0.1:0", kit=None, **options):
+def serving(
+    problem=None,
+    shard="a",
+    listen="127.0.0.1:0",
+    kit=None,
+    jacobian=True,
+    policy=OPEN,
+    audit=None,
+    **options,
+):
     """A worker in this process, on a real port."""
-    with Worker(listen_address(listen, 0), kit, **options) as worker:
+    handler = Handler(kit, jacobian=jacobian, policy=policy, audit=audit)
+    with Worker(listen_address(listen, 0), handler, **options) as worker:
         worker.serve(Site(shard, problem or cubic()))
         yield worker
 

@@ -23,8 +23,8 @@ from fedvi_common.wire.calls import CALLS
 from fedvi_common.wire.channel import is_serving
 from fedvi_common.wire.messages import problem_to_proto
 from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_worker.handler import CAPACITY
 from fedvi_worker.listen import MAX_CALLS, Worker
-from fedvi_worker.operators import CAPACITY
 from tests.support import operators
 from tests.support.deployment import until
 from tests.support.workers import HOOKED, MOODY, cubic, refused, serving, stock_stub
@@ -208,6 +208,8 @@ def test_reflection_describes_the_service(logistic):
     (service,) = database.FindFileContainingSymbol("fedvi.v1.Worker").service
     assert [method.name for method in service.method] == [
         "Describe",
+        "OpenSession",
+        "Totals",
         *(c.rpc for c in CALLS.values()),
     ]
 

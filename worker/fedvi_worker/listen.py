@@ -8,15 +8,13 @@ from fedvi_common.errors import InputError
 from fedvi_common.problems.site import Site
 from fedvi_common.wire.address import Address
 from fedvi_common.wire.counting import MessageLog, Meter, WorkerCounter
+from fedvi_common.wire.gate import Door
 from fedvi_common.wire.listener import Listener
-from fedvi_common.wire.tls.kit import Kit
 from fedvi_common.wire.tls.roles import Holder
-from fedvi_worker.handler import Handler
+from fedvi_worker.handler import MAX_CALLS, Handler
 from fedvi_worker.service import add_service
 
 log = logging.getLogger(__name__)
-
-MAX_CALLS = 16
 
 
 class Worker:
@@ -25,27 +23,25 @@ class Worker:
     def __init__(
         self,
         address: Address,
-        kit: Kit | None = None,
+        handler: Handler | None = None,
         *,
         insecure: bool = False,
         allow: Collection[str] = (),
-        jacobian: bool = True,
         message_log: MessageLog | None = None,
     ) -> None:
-        if kit:
+        self._handler = handler or Handler()
+        if kit := self._handler.kit:
             kit.require_role("worker")
         elif allow:
             raise InputError("--allow lists the names in certificates, so it needs --tls KIT")
         self._allow = frozenset(allow)
-        self._handler = Handler(jacobian=jacobian)
         self.meter = Meter(str(address), message_log)
         self._listener = Listener(
-            "fedvi.v1.Worker",
+            {"fedvi.v1.Worker": Door(self._refusal, MAX_CALLS)},
             address,
             kit,
             insecure=insecure,
-            refusal=self._refusal,
-            calls=MAX_CALLS,
+            refused=self._handler.turned_away,
             interceptors=[WorkerCounter(self.meter)],
         )
         self.address = self.meter.worker = str(self._listener.address)

@@ -1,5 +1,6 @@
 """Why a worker does not answer. Each transport has its own status for each."""
 
+from fedvi_common.arrays import TOO_FAR
 from fedvi_common.errors import FedviError
 
 
@@ -25,3 +26,19 @@ class TooLarge(FedviError):
 
 class OperatorFailed(FedviError):
     """The request was sound, and the operator was not."""
+
+
+class Breach(Forbidden):
+    """It is against a rule of the owner's policy."""
+
+    def __init__(self, rule: str, why: str) -> None:
+        super().__init__(f"refused by its policy ({rule}): {why}")
+        self.rule = rule
+
+
+class TooFar(FedviError):
+    """The point is beyond what may be answered, and a nearer one may do."""
+
+    def __init__(self, why: str, rule: str | None = None) -> None:
+        super().__init__(f"{Breach(rule, why) if rule else why}; {TOO_FAR}")
+        self.rule = rule

@@ -1,83 +1,86 @@
 """The handler as the gRPC service of worker.proto."""
 
-import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import grpc
+import numpy as np
 
-from fedvi_common.errors import FedviError, InputError, ShardMismatch
 from fedvi_common.wire import limits
 from fedvi_common.wire.calls import CALLS, Call
 from fedvi_common.wire.gate import abort
+from fedvi_common.wire.masking.ring import REPLIES
+from fedvi_common.wire.messages import get_vector, put_vector
 from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_common.wire.stubs.worker_pb2_grpc import add_WorkerServicer_to_server
-from fedvi_worker import refusals
-from fedvi_worker.handler import Handler
+from fedvi_common.wire.tls.credentials import caller_of
+from fedvi_common.wire.tls.roles import NOBODY, Holder
+from fedvi_worker.handler import Handler, Reply
+from fedvi_worker.statuses import logged_status
 
-log = logging.getLogger(__name__)
-
-Code = grpc.StatusCode
 Context = grpc.ServicerContext
-
-_CODES: dict[type[BaseException], Code] = {
-    InputError: Code.INVALID_ARGUMENT,
-    ShardMismatch: Code.NOT_FOUND,
-    refusals.UnknownDigest: Code.FAILED_PRECONDITION,
-    refusals.OtherVersion: Code.UNIMPLEMENTED,
-    refusals.Loading: Code.UNAVAILABLE,
-    refusals.Forbidden: Code.PERMISSION_DENIED,
-    refusals.TooLarge: Code.OUT_OF_RANGE,
-}
 
 
 def add_service(handler: Handler, server: grpc.Server) -> None:
     """An RPC that the proto has and the table of calls lacks is an error here, at the start."""
-    methods = {
-        call.rpc: partial(_stream if call.streamed else _unary, handler, call)
-        for call in CALLS.values()
+    methods: dict[str, Callable[..., Any]] = {
+        rpc: partial(_exchange, handler, answer) for rpc, (_, answer) in handler.exchanges.items()
     }
-    servicer = SimpleNamespace(Describe=partial(_describe, handler), **methods)
-    add_WorkerServicer_to_server(servicer, server)
+    for call in CALLS.values():
+        methods[call.rpc] = partial(_stream if call.streamed else _unary, handler, call)
+    add_WorkerServicer_to_server(SimpleNamespace(**methods), server)
 
 
-def _describe(
-    handler: Handler, request: pb.DescribeRequest, context: Context
-) -> pb.DescribeResponse:
+def _exchange(handler: Handler, answer: Callable[..., Any], request: Any, context: Context) -> Any:
     with _as_status(context):
-        return handler.describe(request)
+        return answer(request, _caller(handler, context))
 
 
 def _unary(handler: Handler, call: Call, request: Any, context: Context) -> Any:
-    with _as_status(context):
-        (response,) = handler.answer(call, request)
-    return response
+    reply = _reply(handler, call, request, context)
+    return _response(call, reply, slice(None))
 
 
 def _stream(handler: Handler, call: Call, request: Any, context: Context) -> Iterator[Any]:
-    with _as_status(context):
-        responses = handler.answer(call, request)
+    reply, d = _reply(handler, call, request, context), len(getattr(request, call.inputs[0]))
+    width = REPLIES.word_bytes if reply.masked else 8
+    step = limits.JACOBIAN_BLOCK_BYTES // (width * d) * d
     with _time_limit(context):
-        yield from responses
+        for start in range(0, d * d, step):
+            yield _response(call, reply, slice(start, start + step))
+
+
+def _reply(handler: Handler, call: Call, request: Any, context: Context) -> Reply:
+    with _as_status(context):
+        vectors = [get_vector(getattr(request, name)) for name in call.inputs]
+        return handler.answer(call, request, vectors, _caller(handler, context))
+
+
+def _response(call: Call, reply: Reply, numbers: slice) -> Any:
+    response = getattr(pb, f"{call.rpc}Response")(setup_digest=reply.digest)
+    if reply.masked:
+        check, words = np.split(REPLIES.limbs_in(reply.masked), [1])
+        response.masked.words = words[numbers].tobytes()
+        response.masked.check = b"" if numbers.start else check.tobytes()
+    else:
+        put_vector(response, "values", reply.values.reshape(-1)[numbers])
+    return response
+
+
+def _caller(handler: Handler, context: Context) -> Holder:
+    return caller_of(context) if handler.is_watched else NOBODY
 
 
 @contextmanager
 def _as_status(context: Context) -> Iterator[None]:
     try:
         yield
-    except BaseException as error:  # even a sys.exit() in a user's operator ends only its call
-        code = next((c for kind, c in _CODES.items() if isinstance(error, kind)), Code.INTERNAL)
-        message = str(error)
-        if not isinstance(error, FedviError):
-            message = f"the operator raised {type(error).__name__}: {error}"
-        level = logging.ERROR if code == Code.INTERNAL else logging.INFO
-        details = {"status": code.name, "peer": context.peer()}
-        log.log(level, "%s", message, extra=details, exc_info=code == Code.INTERNAL)
-        abort(context, code, message)
+    except BaseException as error:
+        abort(context, *logged_status(error, context.peer()))
 
 
 @contextmanager

@@ -97,9 +97,13 @@ def _column(shard: Shard, schema: Schema, name: str) -> Column | None:
 
 
 def _columns(shard: Shard, schema: Schema, wanted: list[str]) -> dict[str, Column]:
-    """Those that the shard has and does not hide, of the columns that the schema calls so."""
     if not isinstance(shard, TableShard):
         raise InputError(f"{shard.name} is a LIBSVM file, but a table is expected")
+    return {name: shard.columns[p] for name, p in column_positions(shard, schema, wanted).items()}
+
+
+def column_positions(shard: TableShard, schema: Schema, wanted: list[str]) -> dict[str, int]:
+    """Those that the shard has and does not hide, of the columns that the schema calls so."""
     if (table := schema.table) is None:
         raise InputError(f"{shard.name} is a table, but a LIBSVM file is expected")
     names = list(shard.names)
@@ -124,7 +128,7 @@ def _columns(shard: Shard, schema: Schema, wanted: list[str]) -> dict[str, Colum
             found[name] = visible[index]
     used = {shard.names[position] for position in found.values()}
     shard.refuse_namesakes(position for position in visible if shard.names[position] in used)
-    return {name: shard.columns[position] for name, position in found.items()}
+    return found
 
 
 def _table_matrix(shard: Shard, coded: list[tuple[Coding, Column]]) -> csr_array:

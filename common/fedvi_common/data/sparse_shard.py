@@ -11,6 +11,8 @@ from fedvi_common.arrays import Indices
 from fedvi_common.data.column import Column, spell
 from fedvi_common.data.shard import Shard
 
+LABEL = "label"  # as a formula or a policy names it. The features are V1, V2, ...
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SparseShard(Shard):

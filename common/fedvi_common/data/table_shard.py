@@ -26,6 +26,7 @@ class TableShard(Shard):
     columns: tuple[Column, ...]
     hidden: frozenset[int] = frozenset()  # what the owner ignores; no schema can reach it
     confirmed: frozenset[int] = frozenset()  # what the owner calls categorical
+    least_count: int = 0  # the owner lets no summary show a value that fewer rows have
 
     def as_owned(self, options: DataOptions) -> Self:
         """With the choices of its owner, who has just read it."""
@@ -35,6 +36,9 @@ class TableShard(Shard):
     @property
     def visible(self) -> list[int]:
         return [position for position in range(len(self.names)) if position not in self.hidden]
+
+    def name_of(self, position: int) -> str:
+        return self.names[position] if self.header else f"V{position + 1}"
 
     def find(self, wanted: str) -> int | None:
         """The position of a column, given by name (in any case) or else by its number from 1.

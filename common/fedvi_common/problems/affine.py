@@ -41,6 +41,8 @@ class AffineOperator(Operator):
 
 
 class Affine(Family[AffineOperator]):
+    needs_own_shard = False
+
     def load(self, shard: str) -> AffineOperator:
         try:
             return _operator(_read_arrays(Path(shard)))
@@ -68,13 +70,16 @@ class Affine(Family[AffineOperator]):
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
         return {"dimension": same_dimension(descriptions)}
 
+    def alone(self, name: str, description: Description) -> Json:
+        return self.agree({name: description})
+
     def domain(self, content: AffineOperator, agreement: Json) -> ConvexSet:
         if self.problem.set is None:
             raise InputError(
                 "an affine problem needs a set: give --config a file with a [set] table, "
                 'such as type = "box" and lower = 0'
             )
-        return from_spec(self.problem.set, content.dimension)
+        return from_spec(self.problem.set, agreement["dimension"])
 
 
 def _read_arrays(path: Path) -> dict[str, Any]:

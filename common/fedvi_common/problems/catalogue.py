@@ -1,5 +1,6 @@
 """The families by name."""
 
+from dataclasses import replace
 from typing import Any
 
 from fedvi_common.errors import InputError
@@ -17,7 +18,7 @@ from fedvi_common.problems.worst_group import WorstGroup
 from fedvi_common.regression.family import Regression
 from fedvi_common.regression.options import REGRESSION
 
-__all__ = ["FAMILIES", "family_of", "is_generated", "shares", "takes_rows"]
+__all__ = ["FAMILIES", "family_for", "family_of", "is_generated", "shares", "takes_rows"]
 
 FAMILIES: dict[str, type[Family[Any]]] = {
     **{f"robust-{loss}": Robust for loss in LOSSES},
@@ -36,6 +37,17 @@ def family_of(problem: Problem) -> Family[Any]:
     if problem.set is not None and not family.takes_set:
         raise InputError(f"{problem.name} brings its own set; remove the [set] table")
     return family
+
+
+def family_for(own: Problem, asked: Problem) -> Family[Any]:
+    """What a process that was started for `own` makes of a request."""
+    reads_same_rows = asked.name in FAMILIES and takes_rows(asked.name) and takes_rows(own.name)
+    if asked.name != own.name and not reads_same_rows:
+        raise InputError(
+            f"it was started for {own.name} and cannot serve {asked.name}; "
+            "give every node the same --problem"
+        )
+    return family_of(replace(asked, data=own.data.overlay(asked.data), set=asked.set or own.set))
 
 
 def takes_rows(name: str) -> bool:

@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from fedvi_common.arrays import Vector
+from fedvi_common.data.agreement.veil import Add
 from fedvi_common.errors import InputError
 from fedvi_common.operator import Operator
 from fedvi_common.problems.spec import Description, Problem, Setup
@@ -22,11 +24,31 @@ class OwnFaults(NamedTuple):
     warnings: Sequence[str] = ()
 
 
+@dataclass(frozen=True)
+class Usage:
+    """What a run takes from one node's shard, for its owner's policy and audit log."""
+
+    model: str
+    rows: int
+    parameters: int = 0  # 0 until there is an agreement
+    columns: Sequence[str] = ()  # as the shard names them, the outcomes too
+    outcomes: Sequence[str] = ()
+    held_out: int = 0
+    counts: Callable[[], Iterable[tuple[str, int]]] = tuple  # of its categories, classes and events
+
+
+class Agreed(NamedTuple):
+    descriptions: Mapping[str, Description]
+    agreement: Json
+    warnings: Sequence[str] = ()
+
+
 class Family(ABC, Generic[Content]):
     """A family with the user's parameters filled in. `Content` is what one node holds."""
 
     defaults: ClassVar[Mapping[str, float | None]] = {}
     takes_set: ClassVar[bool] = True
+    needs_own_shard: ClassVar[bool] = True  # whether the server must hold one
     settings: ClassVar[Mapping[str, Any]] = {}  # the solver's defaults, if it has its own
 
     def __init__(self, problem: Problem) -> None:
@@ -58,7 +80,32 @@ class Family(ABC, Generic[Content]):
         """Without the details that are only for the shard's owner."""
         return description
 
-    # On the server, whose own shard is `content`. A family that learns from rows needs none.
+    def named_columns(self) -> list[str]:
+        """Those that the problem asks for by name."""
+        return []
+
+    def usage(self, content: Content, agreement: Json | None) -> Usage:
+        """Without an agreement, or a draft of one, it is that of a description."""
+        description = self.describe(content)
+        return Usage(self.problem.name, description.rows, description.dimension)
+
+    # For a secure sum.
+
+    def veiled(self, description: Description) -> Description:
+        """Without the figures that the server is to learn only as totals."""
+        return description
+
+    def totals(self, content: Content, draft: Json) -> list[int]:
+        raise InputError(f"{self.problem.name} has no totals")
+
+    def agree_in_secret(self, veiled: Mapping[str, Description], add: Add) -> Agreed:
+        return Agreed(veiled, self.agree(veiled))
+
+    def sets_sites_apart(self, agreement: Json) -> str | None:
+        """How even the sum of the replies would show each site's own."""
+        return None
+
+    # On the server, whose own shard is `content`.
 
     @abstractmethod
     def agree(self, descriptions: Mapping[str, Description]) -> Json:

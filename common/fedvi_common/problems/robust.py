@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fedvi_common.arrays import Matrix, Vector
+from fedvi_common.arrays import Matrix, Vector, max_norm
 from fedvi_common.data import Shard
 from fedvi_common.errors import InputError
 from fedvi_common.operator import LinearMap, Operator
@@ -58,6 +58,9 @@ class RobustOperator(Operator):
         mixed = np.outer(centre + total * r, w) + model.slopes(scores).mean() * identity
         in_r = self.gamma * identity - total * np.outer(w, w)
         return np.block([[in_w, mixed], [-mixed.T, in_r]])
+
+    def largest_score(self, z: Vector) -> float:
+        return max_norm(self._scores(z)[2])
 
     def _scores(self, z: Vector) -> tuple[Vector, Vector, Vector]:
         w, r = z[: self.model.width], z[self.model.width :]

@@ -23,13 +23,16 @@ from fedvi_common.data import (
 from fedvi_common.data.agreement import review
 from fedvi_common.data.agreement.own_faults import bad_cells, unmatched_ignores
 from fedvi_common.data.agreement.summary import Summaries, Summary, read_summaries
+from fedvi_common.data.agreement.veil import Add, Figures, unveiled
 from fedvi_common.data.design import design_matrix, scale_to_unit_rows
+from fedvi_common.data.schema import BY_CLASS, BY_SITE
 from fedvi_common.errors import BadCell, InputError
 from fedvi_common.losses import LOSSES, Loss
-from fedvi_common.problems.family import Family, OwnFaults
+from fedvi_common.problems.family import Agreed, Family, OwnFaults, Usage
 from fedvi_common.problems.linear_model import LinearModel
 from fedvi_common.problems.model import Model
 from fedvi_common.problems.poor_models import intercept_warning, radius_warning
+from fedvi_common.problems.row_usage import row_usage
 from fedvi_common.problems.spec import Description, Setup
 from fedvi_common.records import Json, from_plain, to_plain
 
@@ -38,6 +41,7 @@ class ShardFamily(Family[Shard]):
     """A node that holds rows can serve every family of this kind."""
 
     takes_set = False
+    needs_own_shard = False
 
     def identity(self, content: Shard) -> str:
         return content.identity
@@ -90,6 +94,23 @@ class RowFamily(ShardFamily):
         summary = from_plain(Summary, description.summary, "the summary")
         return replace(description, summary=to_plain(summary.discreet()))
 
+    def named_columns(self) -> list[str]:
+        group = None if self.options.group in (BY_SITE, BY_CLASS) else self.options.group
+        return [name for name in (self.options.label, group) if name]
+
+    def usage(self, content: Shard, agreement: Json | None) -> Usage:
+        schema = self.schema(agreement) if agreement and "schema" in agreement else None
+        model = " ".join([self.problem.name, *map("=".join, self.problem.params.items())])
+        return row_usage(model, content, self.options, schema, self.loss.classifies)
+
+    def veiled(self, description: Description) -> Description:
+        summary = from_plain(Summary, description.summary, "the summary")
+        summary = _with_figures(summary, _figures(summary).veiled())
+        return replace(description, summary=to_plain(replace(summary, rows_with_index_zero=None)))
+
+    def totals(self, content: Shard, draft: Json) -> list[int]:
+        return _figures(self._summary(content)).totals(draft)
+
     def linear_model(self, content: Shard, setup: Setup) -> tuple[LinearModel, Indices | None]:
         """With each row's group, if the schema has groups."""
         shard = select(content, self.options)
@@ -111,6 +132,15 @@ class RowFamily(ShardFamily):
 
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
         return self._agreement(_summaries(descriptions))
+
+    def agree_in_secret(self, veiled: Mapping[str, Description], add: Add) -> Agreed:
+        sites = _summaries(veiled)
+        figures, warnings = unveiled([*map(_figures, sites.values())], add)
+        descriptions = {
+            name: replace(veiled[name], summary=to_plain(_with_figures(summary, own)))
+            for (name, summary), own in zip(sites.items(), figures, strict=True)
+        }
+        return Agreed(descriptions, self.agree(descriptions), warnings)
 
     def alone(self, name: str, description: Description) -> Json:
         return self._agreement(_summaries({name: description}), alone=True)
@@ -173,3 +203,16 @@ class RowFamily(ShardFamily):
 
 def _summaries(descriptions: Mapping[str, Description]) -> Summaries:
     return read_summaries({name: description.summary for name, description in descriptions.items()})
+
+
+def _figures(summary: Summary) -> Figures:
+    table = summary.table
+    return Figures(
+        table.columns if table else (), [summary.labels, table.groups if table else None]
+    )
+
+
+def _with_figures(summary: Summary, figures: Figures) -> Summary:
+    labels, groups = figures.tallies
+    table = summary.table and replace(summary.table, columns=tuple(figures.columns), groups=groups)
+    return replace(summary, labels=labels, table=table)

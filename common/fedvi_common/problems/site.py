@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
 from fedvi_common.data import Shard
 from fedvi_common.errors import BadCell, InputError, ShardMismatch
 from fedvi_common.operator import Operator
-from fedvi_common.problems.catalogue import FAMILIES, family_of, takes_rows
+from fedvi_common.problems.catalogue import family_for, family_of
 from fedvi_common.problems.family import Family
 from fedvi_common.problems.spec import Description, Problem, Setup
 from fedvi_common.records import Json
@@ -42,25 +42,37 @@ class Site:
             for fault in chain(*family.own_faults(self.content)):
                 log.warning("%s", fault)
 
-    def describe(self, problem: Problem | None = None, draft: Json | None = None) -> Description:
+    @cached_property
+    def rows(self) -> int:
+        """All that it holds, whatever a problem makes of them."""
+        return self.content.rows if isinstance(self.content, Shard) else self.describe().rows
+
+    def describe(
+        self, problem: Problem | None = None, draft: Json | None = None, veiled: bool = False
+    ) -> Description:
         family = self.family(problem or self.problem)
-        with self._discretion():
+        with self.discretion():
             if draft:
                 return family.describe_again(self.content, draft)
-            description = family.describe(self.content)
-        if not self._discreet or (told := family.discreet(description)) == description:
-            return description
-        if family.problem != self.problem:  # other options may find other faults than at the start
-            for fault in family.own_faults(self.content).bad_cells:
+            told = description = family.describe(self.content)
+        if self._discreet and (told := family.discreet(description)) != description:
+            # Other options may find other faults than at the start.
+            for fault in (
+                family.own_faults(self.content).bad_cells if family.problem != self.problem else ()
+            ):
                 log.warning("%s", fault)
-        return told
+        return family.veiled(told) if veiled else told
+
+    def totals(self, problem: Problem, draft: Json) -> list[int]:
+        with self.discretion():
+            return self.family(problem).totals(self.content, draft)
 
     def operator(self, setup: Setup | None = None) -> Operator:
         """The operator for a run; without a setup, for the owner's problem on this shard alone."""
         if setup is None:
             setup = Setup(self.problem, self.own_agreement(), 0, self.identity)
         self.require_identity(setup.identity)
-        with self._discretion():
+        with self.discretion():
             return self.family(setup.problem).operator(self.content, setup)
 
     def own_agreement(self) -> Json:
@@ -76,19 +88,10 @@ class Site:
             )
 
     def family(self, asked: Problem) -> Family[Any]:
-        own = self.problem
-        reads_same_rows = asked.name in FAMILIES and takes_rows(asked.name) and takes_rows(own.name)
-        if asked.name != own.name and not reads_same_rows:
-            raise InputError(
-                f"it was started for {own.name} and cannot serve {asked.name}; "
-                "give every node the same --problem"
-            )
-        return family_of(
-            replace(asked, data=own.data.overlay(asked.data), set=asked.set or own.set)
-        )
+        return family_for(self.problem, asked)
 
     @contextmanager
-    def _discretion(self) -> Iterator[None]:
+    def discretion(self) -> Iterator[None]:
         try:
             yield
         except BadCell as error:

@@ -4,6 +4,7 @@ The server names a `Problem`; each node answers with a `Description`; the server
 summaries into one agreement and sends each node its `Setup`. All three are plain JSON data.
 """
 
+import secrets
 from dataclasses import dataclass, field, replace
 
 from fedvi_common.data.options import DataOptions
@@ -36,6 +37,15 @@ class Description:
     problem: str  # the name of the problem described
     summary: Json  # the aggregates that the family needs for an agreement
     no_jacobian: bool = False  # the owner lets no matrix leave
+    site: str = ""  # the name in the node's certificate
+
+
+@dataclass(frozen=True)
+class Origin:
+    """On whose behalf the server asks."""
+
+    job: str = field(default_factory=lambda: secrets.token_hex(6))
+    analyst: str = ""
 
 
 @dataclass(frozen=True)

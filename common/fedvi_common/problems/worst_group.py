@@ -10,8 +10,9 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse
 
-from fedvi_common.arrays import Indices, Matrix, Vector
+from fedvi_common.arrays import Indices, Matrix, Vector, max_norm
 from fedvi_common.data import DataOptions, Shard
+from fedvi_common.data.schema import BY_SITE
 from fedvi_common.errors import InputError
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.problems.linear_model import ScoreModel, by_row
@@ -54,6 +55,9 @@ class WorstGroupOperator(Operator):
         corner = np.zeros((mixed.shape[1],) * 2)
         return np.block([[model.hessian(scores), mixed], [-mixed.T, corner]])
 
+    def largest_score(self, z: Vector) -> float:
+        return max_norm(self.model.scores(z[: self.model.width]))
+
     def _at(self, z: Vector) -> tuple[ScoreModel, Vector]:
         """The model with the rows' weights at z, and their scores."""
         w, q = z[: self.model.width], z[self.model.width :]
@@ -80,6 +84,10 @@ class WorstGroup(RowFamily):
         return WorstGroupOperator(
             model, groups, sizes.sum() / (model.rows * sizes[groups]), len(sizes)
         )
+
+    def sets_sites_apart(self, agreement: Json) -> str | None:
+        by_site = self.schema(agreement).group_by == BY_SITE
+        return "the worst group by site shows each site's loss and gradient" if by_site else None
 
     def domain(self, content: Shard, agreement: Json) -> ConvexSet:
         schema = self.schema(agreement)

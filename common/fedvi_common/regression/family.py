@@ -11,10 +11,12 @@ from fedvi_common.arrays import Indices, Vector
 from fedvi_common.data import Shard, read_shard
 from fedvi_common.data.agreement.own_faults import unmatched_ignores
 from fedvi_common.data.agreement.tables import mixed_column
+from fedvi_common.data.agreement.veil import Add, unveiled
+from fedvi_common.data.schema import BY_SITE
 from fedvi_common.data.split import deal_rows
 from fedvi_common.errors import InputError
 from fedvi_common.operator import Operator
-from fedvi_common.problems.family import OwnFaults
+from fedvi_common.problems.family import Agreed, OwnFaults, Usage
 from fedvi_common.problems.rows import ShardFamily
 from fedvi_common.problems.spec import Description, Setup
 from fedvi_common.records import Json, from_plain, to_plain
@@ -29,6 +31,7 @@ from fedvi_common.regression.parser import parse
 from fedvi_common.regression.scaling import Agreement, Scaling
 from fedvi_common.regression.selection import parted, usable_rows
 from fedvi_common.regression.summary import Sites, SiteSummary, summarise, summarise_columns
+from fedvi_common.regression.usage import usage_of
 from fedvi_common.sets import ConvexSet
 
 
@@ -59,10 +62,7 @@ class Regression(ShardFamily):
         return self._description(content, summary)
 
     def describe_again(self, content: Shard, draft: Json) -> Description:
-        coding = from_plain(Coding, draft, "the draft")
-        frame, _ = self._frames(content, coding)
-        design = build_design(frame, coding, self.options.weights)
-        return self._description(content, moments_of(design, coding, _groups(frame, coding)))
+        return self._description(content, self._moments(content, _coding(draft)))
 
     def own_faults(self, content: Shard) -> OwnFaults:
         summary = from_plain(SiteSummary, self.describe(content).summary, "the summary")
@@ -73,6 +73,30 @@ class Regression(ShardFamily):
     def discreet(self, description: Description) -> Description:
         summary = from_plain(SiteSummary, description.summary, "the summary")
         return replace(description, summary=to_plain(summary.discreet()))
+
+    def named_columns(self) -> list[str]:
+        options = self.options
+        if not options.formula:
+            return []
+        formula = parse(options.formula, dot=())
+        group = None if options.worst_group == BY_SITE else options.worst_group
+        others = filter(None, [options.weights, group])
+        return [*formula.outcome_columns(), *formula.predictor_columns(), *others]
+
+    def usage(self, content: Shard, agreement: Json | None) -> Usage:
+        coding = _coding(agreement) if agreement and "coding" in agreement else None
+        return usage_of(Source(content, self.problem.data), self.options, coding)
+
+    def veiled(self, description: Description) -> Description:
+        summary = from_plain(SiteSummary, description.summary, "the summary")
+        return replace(
+            description, summary=to_plain(summary.with_figures(summary.figures.veiled()))
+        )
+
+    def totals(self, content: Shard, draft: Json) -> list[int]:
+        if "coding" in draft:
+            return self._moments(content, _coding(draft)).to_totals()
+        return summarise(content, self.problem.data, self.options).figures.totals(draft)
 
     def operator(self, content: Shard, setup: Setup) -> Operator:
         scaling, options = self.scaling(setup.agreement), self.options
@@ -95,22 +119,37 @@ class Regression(ShardFamily):
     def agree(self, descriptions: Mapping[str, Description]) -> Json:
         if not self.options.formula:
             raise InputError("a regression needs a formula; `fedvi fit --help` has examples")
-        return to_plain(agreeing.agree(summaries(descriptions), self.options))
+        return {"coding": to_plain(agreeing.agree(summaries(descriptions), self.options))}
 
     def alone(self, name: str, description: Description) -> Json:
         return self.agree({name: description})
 
     def settle(self, draft: Json, ask: Callable[[Json], Mapping[str, Description]]) -> Json:
-        coding = from_plain(Coding, draft, "the draft")
+        coding = _coding(draft)
         sites = [
             from_plain(Moments, description.summary, f"the moments of {name}")
             for name, description in ask(draft).items()
         ]
         by_site = self.options.worst_group and not coding.group
         weights = tuple(site.weight for site in sites) if by_site else ()
-        agreement: Json = to_plain(Agreement(coding, pooled(sites), weights))
-        _require_information(self.scaling(agreement))
-        return agreement
+        return self._checked(Agreement(coding, pooled(sites), weights))
+
+    def agree_in_secret(self, veiled: Mapping[str, Description], add: Add) -> Agreed:
+        sites, draft = summaries(veiled), self.agree(veiled)
+        figures, warnings = unveiled([site.figures for site in sites.values()], add)
+        descriptions = {
+            name: replace(veiled[name], summary=to_plain(site.with_figures(own)))
+            for (name, site), own in zip(sites.items(), figures, strict=True)
+        }
+        moments = Moments.from_totals(add(draft), coding := _coding(draft))
+        return Agreed(descriptions, self._checked(Agreement(coding, moments)), warnings)
+
+    def sets_sites_apart(self, agreement: Json) -> str | None:
+        if self.options.worst_group and not _coding(agreement).group:
+            return "--worst-group by site shows each site's loss and gradient"
+        if self.options.leave_site_out:
+            return "--leave-site-out needs sums that differ by one site"
+        return None
 
     def scaling(self, agreement: Json) -> Scaling:
         """The latest is kept, since it takes a second to name a hundred thousand columns."""
@@ -131,6 +170,16 @@ class Regression(ShardFamily):
     def data_warnings(self, descriptions: Mapping[str, Description], agreement: Json) -> list[str]:
         return list(agreeing.data_warnings(summaries(descriptions), self.scaling(agreement).coding))
 
+    def _checked(self, agreed: Agreement) -> Json:
+        agreement: Json = to_plain(agreed)
+        _require_information(self.scaling(agreement))
+        return agreement
+
+    def _moments(self, content: Shard, coding: Coding) -> Moments:
+        frame, _ = self._frames(content, coding)
+        design = build_design(frame, coding, self.options.weights)
+        return moments_of(design, coding, _groups(frame, coding))
+
     def _description(self, content: Shard, summary: SiteSummary | Moments) -> Description:
         return Description(content.identity, summary.rows, 0, self.problem.name, to_plain(summary))
 
@@ -144,6 +193,10 @@ def summaries(descriptions: Mapping[str, Description]) -> Sites:
         name: from_plain(SiteSummary, description.summary, f"the summary of {name}")
         for name, description in descriptions.items()
     }
+
+
+def _coding(draft: Json) -> Coding:
+    return from_plain(Coding, draft.get("coding"), "the coding")
 
 
 def _groups(frame: Frame, coding: Coding) -> Indices | None:

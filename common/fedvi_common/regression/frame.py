@@ -16,12 +16,10 @@ from fedvi_common.data.agreement.symptoms import are_whole
 from fedvi_common.data.column import LISTED_COLUMNS, Column, listing
 from fedvi_common.data.readers.cells import LARGEST
 from fedvi_common.data.selection import with_missing_values
-from fedvi_common.data.sparse_shard import SparseShard
+from fedvi_common.data.sparse_shard import LABEL, SparseShard
 from fedvi_common.data.table_shard import TableShard
 from fedvi_common.errors import BadCell, InputError
 from fedvi_common.regression.expressions import Expression, evaluate, text_of
-
-LABEL = "label"  # of a LIBSVM file, whose features are V1, V2, ...
 
 _NUMBERED = re.compile(r"[Vv](\d{1,9})")
 
@@ -47,7 +45,7 @@ class Source:
         """By position. A LIBSVM file's features, which may be very many, are not listed."""
         if not (table := self.table):
             return {-1: LABEL}
-        return {p: table.names[p] if table.header else f"V{p + 1}" for p in table.visible}
+        return {p: table.name_of(p) for p in table.visible}
 
     def find(self, name: str) -> int | None:
         """A position in a table; or a LIBSVM index, with -1 for the label."""

@@ -2,10 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 import numpy as np
 
 from fedvi_common.arrays import Indices, Vector
+from fedvi_common.data.agreement.veil import (
+    fixed,
+    floating,
+    from_power_sums,
+    power_sums,
+    require_length,
+)
 from fedvi_common.problems.linear_model import DesignMatrix
 from fedvi_common.regression.coding import Coding
 from fedvi_common.regression.design import Design
@@ -24,6 +32,34 @@ class Moments:
     groups: tuple[float, ...]
     offset: float  # its weighted sum; for a Poisson outcome, that of its exponential
     saturated: float  # the part of the log-likelihood that no coefficient changes
+
+    def to_totals(self) -> list[int]:
+        """For a secure sum."""
+        sums = [self.offset, self.saturated, *self.classes, *self.groups]
+        columns = map(power_sums, repeat(self.weight), self.means, self.deviations)
+        return [self.rows, *map(fixed, sums), *chain.from_iterable(columns)]
+
+    @classmethod
+    def from_totals(cls, totals: list[int], coding: Coding) -> "Moments":
+        classes, groups = (
+            len(coding.classes),
+            len(coding.levels[coding.group]) if coding.group else 0,
+        )
+        start = 3 + classes + groups
+        require_length(totals, start + 3 * (len(coding.names) + 1))
+        offset, saturated, *weights = map(floating, totals[1:start])
+        columns = (from_power_sums(*totals[n : n + 3]) for n in range(start, len(totals), 3))
+        whole, means, deviations = zip(*columns, strict=True)
+        return cls(
+            rows=totals[0],
+            weight=whole[0],
+            means=means,
+            deviations=deviations,
+            classes=tuple(weights[:classes]),
+            groups=tuple(weights[classes:]),
+            offset=offset,
+            saturated=saturated,
+        )
 
 
 def moments_of(design: Design, coding: Coding, groups: Indices | None) -> Moments:

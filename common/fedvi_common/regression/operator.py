@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
-from fedvi_common.arrays import Indices, Matrix, Vector
+from fedvi_common.arrays import Indices, Matrix, Vector, max_norm
 from fedvi_common.errors import NoSuchCall
 from fedvi_common.operator import LinearMap, Operator
 from fedvi_common.problems.linear_model import ScoreModel
@@ -146,6 +146,11 @@ class RegressionOperator(Operator):
             raise NoSuchCall("this fit validates nothing")
         coefficients = self.unknowns.coefficients(z)
         return tally_of(self.validated, coefficients, self.scaling.mean_score).to_vector()
+
+    @_overflowing()
+    def largest_score(self, z: Vector) -> float:
+        coefficients = self.unknowns.coefficients(z)
+        return max(max_norm(m.scores(coefficients)) for m in {self.model, self.validated} if m)
 
     @property
     def _meat_factor(self) -> float:

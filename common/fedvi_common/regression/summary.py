@@ -10,11 +10,13 @@ from fedvi_common.arrays import Indices
 from fedvi_common.data import DataOptions, Shard
 from fedvi_common.data.agreement.summarise import shared_tally, summarise_column, with_indices
 from fedvi_common.data.agreement.summary import ColumnSummary, Summary
+from fedvi_common.data.agreement.veil import Figures
 from fedvi_common.data.column import MISSING, Column, in_order
 from fedvi_common.data.options import NO_OPTIONS
 from fedvi_common.data.selection import column_and_code
 from fedvi_common.data.sparse_shard import SparseShard
 from fedvi_common.regression.expressions import columns_in
+from fedvi_common.regression.formula import Formula
 from fedvi_common.regression.frame import Frame, Source
 from fedvi_common.regression.options import GAUSSIAN, POISSON, FitOptions
 from fedvi_common.regression.selection import Needs, needs_of, parted, usable_rows
@@ -61,6 +63,22 @@ class SiteSummary:
             columns=tuple(column.discreet() for column in self.columns),
             outcome=outcome,
             classes=None if outcome and outcome.cells.stray_words else self.classes,
+        )
+
+    @property
+    def figures(self) -> Figures:
+        outcome = [self.outcome.cells] if self.outcome else []
+        cells = {c.name: c for c in (*outcome, *(column.cells for column in self.columns))}
+        return Figures([*cells.values()], [self.classes])
+
+    def with_figures(self, figures: Figures) -> "SiteSummary":
+        cells = {column.name: column for column in figures.columns}
+        return replace(
+            self,
+            columns=tuple(replace(c, cells=cells[c.cells.name]) for c in self.columns),
+            outcome=self.outcome and replace(self.outcome, cells=cells[self.outcome.cells.name]),
+            classes=figures.tallies[0],
+            indices=self.indices and replace(self.indices, rows_with_index_zero=None),
         )
 
 
@@ -128,8 +146,9 @@ def _variate(
 ) -> Variate:
     position = source.find(name)
     declared = position in source.categorical
-    confirmed = bool(source.table and position in source.table.confirmed)
-    cells = summarise_column(name, column, lines, declared or as_factor, confirmed)
+    table = source.table
+    confirmed, least = (position in table.confirmed, table.least_count) if table else (False, 0)
+    cells = summarise_column(name, column, lines, declared or as_factor, confirmed, least)
     levels = in_order(set(column.tally()) - {MISSING}) if cells.values else ()
     ranks = {level: column.ranks[level] for level in levels if level in column.ranks}
     return Variate(cells, int(column.missing.sum()), declared, levels, ranks)
@@ -142,15 +161,13 @@ def _outcome(
     written = needs.formula.outcome
     column = frame.column(written.expression)
     outcome = _variate(source, written.name, column, frame.lines, written.is_factor)
+    as_classes = may_be_classes(column, needs.formula, options, outcome.cells.categorical)
+    return outcome, shared_tally(column) if as_classes else None
+
+
+def may_be_classes(outcome: Column, formula: Formula, options: FitOptions, is_factor: bool) -> bool:
     if options.family in (GAUSSIAN, POISSON):
-        return outcome, None
-    ends = column.numbers.min(initial=np.inf), column.numbers.max(initial=-np.inf)
-    may_be_classes = (
-        options.family
-        or options.positive
-        or needs.formula.time
-        or outcome.cells.categorical
-        or column.words
-        or np.isin(column.numbers, ends).all()
-    )
-    return outcome, shared_tally(column) if may_be_classes else None
+        return False
+    ends = outcome.numbers.min(initial=np.inf), outcome.numbers.max(initial=-np.inf)
+    is_chosen = options.family or options.positive or formula.time or is_factor
+    return bool(is_chosen or outcome.words or np.isin(outcome.numbers, ends).all())

@@ -31,6 +31,14 @@ class Tally(NamedTuple):
     first: Vector = np.zeros(BINS)
     second: Vector = np.zeros(BINS)
 
+    def without_histograms(self) -> Self:
+        return self._replace(first=np.zeros(BINS), second=np.zeros(BINS))
+
+    @property
+    def has_histograms(self) -> bool:
+        """Of all its rows. A site's policy may keep them back."""
+        return self.first.sum() + self.second.sum() >= (1 - 1e-9) * self.weight
+
     def to_vector(self) -> Vector:
         return np.hstack(self)
 

@@ -1,7 +1,8 @@
 """The calls that a node answers in a round. The federation, the ledger and both ends read this.
 
 A call named RPC in worker.proto has the messages RPCRequest and RPCResponse. The request has a
-vector for each input, `setup` and `setup_digest`. The response has `values` and `setup_digest`.
+vector for each input, `setup` and `setup_digest`. The response has `values`, `setup_digest`
+and `masked`.
 """
 
 import math
@@ -21,6 +22,7 @@ class Call:
     axes: int  # of the reply, each of length d. A matrix is streamed in blocks of rows.
     answer: Callable[..., Vector]  # from the node's operator and the inputs
     length: int = 0  # of a reply that has no such axis
+    weighted: bool = True  # whether the nodes' replies are averaged, or else just added
 
     @property
     def name(self) -> str:
@@ -60,6 +62,7 @@ _TABLE = [
         0,
         lambda operator, z: regression(operator).validation(z),
         length=TALLY_LENGTH,
+        weighted=False,
     ),
 ]
 

@@ -10,6 +10,7 @@ from fedvi_common.errors import InputError
 from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
 from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, Keepalive
+from fedvi_common.wire.tls.credentials import channel_credentials
 from fedvi_common.wire.tls.kit import Kit
 
 _OPTIONS = {
@@ -37,6 +38,7 @@ class Endpoint:
     role: str
     kit: Kit | None = None
     insecure: bool = False
+    dials_out: bool = False  # from a site, to its server
 
     def __post_init__(self) -> None:
         if not (self.kit or self.insecure or self.address.is_loopback):
@@ -46,22 +48,37 @@ class Endpoint:
             )
 
     @property
-    def proxied(self) -> bool:
-        """http_proxy and https_proxy are set for the web; only grpc_proxy is meant for us.
+    def proxy(self) -> str | None:
+        """grpc_proxy is meant for us. The web's serves only a worker's way out to its server.
 
         Loopback is never proxied: its traffic may have no TLS, and a proxy has its own loopback.
         """
         # Every name under "localhost" means this machine (RFC 6761).
-        local = self.address.is_loopback or f".{self.address.host}".endswith(_LOCAL_NAMES)
-        return bool(os.environ.get("grpc_proxy")) and not local  # noqa: SIM112
+        if self.address.is_loopback or f".{self.address.host}".endswith(_LOCAL_NAMES):
+            return None
+        if own := os.environ.get("grpc_proxy"):  # noqa: SIM112
+            return own
+        return _web_proxy(self.address) if self.dials_out else None
 
     def open(self, keepalive: Keepalive = DEFAULT_KEEPALIVE) -> grpc.Channel:
-        proxy = {"grpc.enable_http_proxy": int(self.proxied)}
+        proxy: dict[str, int | str] = {"grpc.enable_http_proxy": int(bool(self.proxy))}
+        if self.proxy and self.dials_out:
+            proxy["grpc.http_proxy"] = self.proxy
         options = [*(_OPTIONS | keepalive.options() | proxy).items()]
         if self.kit is None:
             return grpc.insecure_channel(self.address.target, options)
-        credentials = self.kit.channel_credentials(self.role)
+        credentials = channel_credentials(self.kit, self.role)
         return grpc.secure_channel(self.address.target, credentials, options)
+
+
+def _web_proxy(address: Address) -> str | None:
+    """From https_proxy, unless no_proxy has the host. Both may be in capitals."""
+    from urllib import request  # slow to import
+
+    proxy = request.getproxies_environment().get("https")
+    if not proxy or request.proxy_bypass_environment(str(address)):  # type: ignore[attr-defined]
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
 
 
 def is_serving(channel: grpc.Channel, timeout: float = limits.CONNECT_SECONDS) -> bool:

@@ -69,7 +69,9 @@ class Meter:
 
     def record(self, rpc: str, direction: Direction, message: Message) -> int:
         """Count one message, and return its size in bytes."""
-        scalars, size = measure(message)
+        return self.add(rpc, direction, *measure(message))
+
+    def add(self, rpc: str, direction: Direction, scalars: int, size: int) -> int:
         with self._lock:
             counts = self._counts[rpc]
             counts["scalars_" + direction] += scalars

@@ -3,27 +3,34 @@
 import functools
 import logging
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import grpc
 from google.protobuf.message import DecodeError
 
 from fedvi_common.text import inert
+from fedvi_common.wire.tls.credentials import caller_of, certificate_of
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_common.wire.tls.roles import NOBODY, Holder
 
 log = logging.getLogger(__name__)
 
 Handler = grpc.RpcMethodHandler
-# Says why the caller may not use the service, or returns None.
-Admission = Callable[[grpc.ServicerContext], str | None]
+Context = grpc.ServicerContext
 
 BUSY = "too many calls are running"
 
 
 def abort(context: grpc.ServicerContext, code: grpc.StatusCode, message: str) -> NoReturn:
-    """End a call. The message is cut short, since clients drop a status above 8 KiB."""
-    context.abort(code, inert(message).encode(errors="replace")[:2000].decode(errors="ignore"))
+    context.abort(code, as_details(message))
+
+
+def as_details(message: str) -> str:
+    """It is cut short, since clients drop a status above 8 KiB."""
+    return inert(message).encode(errors="replace")[:2000].decode(errors="ignore")
 
 
 class Wrapping(grpc.ServerInterceptor):
@@ -47,59 +54,93 @@ class Wrapping(grpc.ServerInterceptor):
         return self._wrapped[method]
 
 
-class Gate(Wrapping):
-    """Health is open to every caller that TLS lets in, and never waits behind other calls."""
+@dataclass
+class Door:
+    """`refusal` says why the holder of a certificate may not call, or returns None."""
 
-    def __init__(self, admission: Admission, calls: int) -> None:
+    refusal: Callable[[Holder], str | None]
+    calls: int  # the most at once
+    running: int = 0
+
+
+class Gate(Wrapping):
+    """Health is open to every caller that TLS lets in, and never waits behind other calls.
+
+    `doors` are by service. The first also leads to reflection.
+    """
+
+    def __init__(
+        self, doors: Mapping[str, Door], kit: Kit | None, refused: Callable[[Holder, str], None]
+    ) -> None:
         super().__init__()
-        self._admission = admission
-        self._calls = calls
-        self._running = 0
+        self._doors, self._kit, self._refused = doors, kit, refused
+        self._open: dict[grpc.ServicerContext, Holder] = {}
         self._lock = threading.Lock()
 
     def wrap(self, method: str, handler: "Handler[Any, Any]") -> "Handler[Any, Any]":
         if method.startswith("/grpc.health."):
             return handler
+        door = self._doors.get(method.split("/")[1]) or next(iter(self._doors.values()))
         serializer = handler.response_serializer
-        if handler.request_streaming:  # only reflection is
-            stream = functools.partial(self._reflect, handler)
+        if handler.request_streaming:
+            stream = functools.partial(self._both_ways, door, handler)
             return grpc.stream_stream_rpc_method_handler(
                 stream, handler.request_deserializer, serializer
             )
         # With no deserializer the request arrives as bytes, to be parsed once it is admitted.
         if handler.response_streaming:
-            stream = functools.partial(self._stream, handler)
+            stream = functools.partial(self._stream, door, handler)
             return grpc.unary_stream_rpc_method_handler(stream, None, serializer)
-        unary = functools.partial(self._unary, handler)
+        unary = functools.partial(self._unary, door, handler)
         return grpc.unary_unary_rpc_method_handler(unary, None, serializer)
 
-    def _unary(self, handler: Any, data: bytes, context: grpc.ServicerContext) -> Any:
-        with self._admitted(context):
+    def end_revoked_calls(self) -> None:
+        with self._lock:
+            calls = list(self._open.items())
+        for context, holder in calls:
+            if self._is_revoked(holder, context):
+                context.cancel()
+
+    def _unary(self, door: Door, handler: Any, data: bytes, context: Context) -> Any:
+        with self._admitted(door, context):
             return handler.unary_unary(_parse(handler, data, context), context)
 
-    def _stream(self, handler: Any, data: bytes, context: grpc.ServicerContext) -> Iterator[Any]:
-        with self._admitted(context):
+    def _stream(self, door: Door, handler: Any, data: bytes, context: Context) -> Iterator[Any]:
+        with self._admitted(door, context):
             yield from handler.unary_stream(_parse(handler, data, context), context)
 
-    def _reflect(self, handler: Any, requests: Any, context: grpc.ServicerContext) -> Iterator[Any]:
-        with self._admitted(context):
+    def _both_ways(
+        self, door: Door, handler: Any, requests: Any, context: Context
+    ) -> Iterator[Any]:
+        with self._admitted(door, context):
             yield from handler.stream_stream(requests, context)
 
+    def _is_revoked(self, holder: Holder, context: Context) -> bool:
+        kit = self._kit
+        return kit is not None and kit.revoked.covers(holder.name, lambda: certificate_of(context))
+
     @contextmanager
-    def _admitted(self, context: grpc.ServicerContext) -> Iterator[None]:
-        if refusal := self._admission(context):
+    def _admitted(self, door: Door, context: Context) -> Iterator[None]:
+        holder = caller_of(context) if self._kit else NOBODY
+        refusal = door.refusal(holder) if self._kit else None
+        if self._is_revoked(holder, context):
+            refusal = f"the kit of the {holder.role} '{holder.name}' has been revoked"
+        if refusal:
             log.warning("refused a call: %s", refusal, extra={"peer": context.peer()})
+            self._refused(holder, refusal)
             abort(context, grpc.StatusCode.PERMISSION_DENIED, refusal)
         with self._lock:
-            if self._running == self._calls:
-                message = f"{BUSY} (the limit is {self._calls}); try again"
+            if door.running == door.calls:
+                message = f"{BUSY} (the limit is {door.calls}); try again"
                 abort(context, grpc.StatusCode.RESOURCE_EXHAUSTED, message)
-            self._running += 1
+            door.running += 1
+            self._open[context] = holder
         try:
             yield
         finally:
             with self._lock:
-                self._running -= 1
+                door.running -= 1
+                del self._open[context]
 
 
 def _parse(handler: Any, data: bytes, context: grpc.ServicerContext) -> Any:

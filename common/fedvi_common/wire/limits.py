@@ -17,3 +17,7 @@ LONGEST_PING_TIMEOUT_SECONDS = 600
 CONNECT_SECONDS = 5
 # A live process gets this long for one call.
 CALL_SECONDS = 3600
+
+# On the stream of a worker that dials in. A frame fits the job service's limit on a request.
+FRAME_BYTES = 1_000_000
+SILENCE_SECONDS = 3 * PING_SECONDS

@@ -2,8 +2,9 @@
 
 import signal
 import socket
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import NoReturn, Self
 
@@ -14,16 +15,18 @@ from grpc_reflection.v1alpha import reflection
 from fedvi_common.errors import InputError
 from fedvi_common.wire import limits
 from fedvi_common.wire.address import Address
-from fedvi_common.wire.gate import Gate
+from fedvi_common.wire.gate import Door, Gate
 from fedvi_common.wire.keepalive import Keepalive
 from fedvi_common.wire.threads import DaemonPool
-from fedvi_common.wire.tls.kit import Kit, caller_of
+from fedvi_common.wire.tls.credentials import server_credentials
+from fedvi_common.wire.tls.kit import Kit
 from fedvi_common.wire.tls.roles import Holder
 
 # Room beyond the limit on calls, for health checks and for saying no.
 SPARE_CALLS = 256
 # Calls in progress get this long to finish when the process stops.
 GRACE_SECONDS = 2
+REVOCATION_SECONDS = 1  # between looks at the list
 
 _OPTIONS = {
     # By default two processes can bind one port, and either may answer.
@@ -40,19 +43,18 @@ _OPTIONS = {
 class Listener:
     """Binds at once. Add the servicer to `server`, then enter the context to serve.
 
-    `refusal` says why the holder of a certificate may not call `service`, or returns None.
+    `doors` are by service, and `refused` is told of each caller that they keep out.
     Health is NOT_SERVING until `ready` is called.
     """
 
     def __init__(
         self,
-        service: str,
+        doors: Mapping[str, Door],
         address: Address,
         kit: Kit | None,
         *,
         insecure: bool,
-        refusal: Callable[[Holder], str | None],
-        calls: int,
+        refused: Callable[[Holder, str], None] = lambda holder, why: None,
         request_bytes: int = limits.MAX_MESSAGE_BYTES,
         interceptors: Sequence[grpc.ServerInterceptor] = (),
     ) -> None:
@@ -61,26 +63,29 @@ class Listener:
                 f"without TLS, anyone who can reach {address} could call this process: give "
                 "--tls KIT (see `fedvi certs`), listen on 127.0.0.1, or give --insecure"
             )
-        gate = Gate(lambda context: refusal(caller_of(context)) if kit else None, calls)
+        self._gate, self._kit, self._stopped = Gate(doors, kit, refused), kit, threading.Event()
         self.server = grpc.server(
             DaemonPool(),  # type: ignore[arg-type]
-            interceptors=[gate, *interceptors],
+            interceptors=[self._gate, *interceptors],
             options=[*_OPTIONS.items(), ("grpc.max_receive_message_length", request_bytes)],
-            maximum_concurrent_rpcs=calls + SPARE_CALLS,
+            maximum_concurrent_rpcs=sum(door.calls for door in doors.values()) + SPARE_CALLS,
         )
         self.address = Address(address.host, self._bind(address, kit))
-        self._service = service
+        self._services = list(doors)
         self._health = health.HealthServicer()
         self._set_health(health_pb2.HealthCheckResponse.NOT_SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self.server)
-        services = [service, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        services = [*doors, health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection(services, self.server)
 
     def __enter__(self) -> Self:
         self.server.start()
+        if self._kit:
+            threading.Thread(target=self._watch_revocations, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stopped.set()
         self._health.enter_graceful_shutdown()
         # The event is set only when every handler has returned, and a long one cannot be stopped.
         self.server.stop(GRACE_SECONDS).wait(GRACE_SECONDS + 0.5)
@@ -88,15 +93,20 @@ class Listener:
     def ready(self) -> None:
         self._set_health(health_pb2.HealthCheckResponse.SERVING)
 
+    def _watch_revocations(self) -> None:
+        while not self._stopped.wait(REVOCATION_SECONDS):
+            if self._kit and self._kit.revoked.now():
+                self._gate.end_revoked_calls()
+
     def _set_health(self, status: int) -> None:
-        for name in (health.OVERALL_HEALTH, self._service):
+        for name in (health.OVERALL_HEALTH, *self._services):
             self._health.set(name, status)
 
     def _bind(self, address: Address, kit: Kit | None) -> int:
         try:
             if kit is None:
                 return self.server.add_insecure_port(str(address))
-            return self.server.add_secure_port(str(address), kit.server_credentials())
+            return self.server.add_secure_port(str(address), server_credentials(kit))
         except RuntimeError:
             raise InputError(
                 f"cannot listen on {address}: {_why_not(address)}; choose another with --listen"

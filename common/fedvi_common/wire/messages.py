@@ -13,6 +13,7 @@ from fedvi_common.problems.spec import Description, Problem, Setup
 from fedvi_common.records import Json, json_object
 from fedvi_common.wire.calls import CALLS
 from fedvi_common.wire.limits import PROTOCOL_VERSION
+from fedvi_common.wire.masking.ring import REPLIES
 from fedvi_common.wire.stubs import worker_pb2 as pb
 
 _LENGTH_DELIMITED = 2
@@ -28,7 +29,7 @@ def put_vector(message: Message, field: str, values: Vector) -> None:
     """
     array = np.ascontiguousarray(values, dtype="<f8")
     tag = message.DESCRIPTOR.fields_by_name[field].number << 3 | _LENGTH_DELIMITED
-    message.MergeFromString(b"".join([_varint(tag), _varint(array.nbytes), array.data]))
+    message.MergeFromString(b"".join([varint(tag), varint(array.nbytes), array.data]))
 
 
 def get_vector(field: Any) -> Vector:
@@ -39,6 +40,8 @@ def measure(message: Message) -> tuple[int, int]:
     """How many scalars the message's vectors hold, and its size in bytes."""
     fields = message.ListFields()
     scalars = sum(len(value) for field, value in fields if field.name in _VECTORS)
+    if masked := next((value for field, value in fields if field.name == "masked"), None):
+        return len(masked.words) // REPLIES.word_bytes, message.ByteSize()
     if scalars < _LONG:
         return scalars, message.ByteSize()
     # ByteSize encodes the whole message, which doubles the cost of sending a long vector. Each
@@ -47,7 +50,7 @@ def measure(message: Message) -> tuple[int, int]:
     for field, value in fields:
         width = 8 if field.name in _VECTORS else 1
         length = value.ByteSize() if isinstance(value, Message) else width * len(value)
-        size += 1 + len(_varint(length)) + length
+        size += 1 + len(varint(length)) + length
     return scalars, size
 
 
@@ -70,14 +73,23 @@ def problem_from_proto(message: pb.Problem) -> Problem:
     )
 
 
-def describe_request(problem: Problem | None, draft: Json | None = None) -> pb.DescribeRequest:
+def describe_request(
+    problem: Problem | None, draft: Json | None = None, **others: Any
+) -> pb.DescribeRequest:
     return pb.DescribeRequest(
         problem=problem_to_proto(problem) if problem else None,
         draft_json=_text(draft) if draft else "",
+        **others,
     )
 
 
-def question_from_proto(message: pb.DescribeRequest) -> tuple[Problem | None, Json | None]:
+def totals_request(problem: Problem, draft: Json, **others: Any) -> pb.TotalsRequest:
+    return pb.TotalsRequest(problem=problem_to_proto(problem), draft_json=_text(draft), **others)
+
+
+def question_from_proto(
+    message: pb.DescribeRequest | pb.TotalsRequest,
+) -> tuple[Problem | None, Json | None]:
     """The problem and the draft, where the request has them."""
     problem = problem_from_proto(message.problem) if message.HasField("problem") else None
     return problem, _object(message.draft_json, "draft_json") or None
@@ -92,6 +104,7 @@ def description_to_proto(description: Description) -> pb.DescribeResponse:
         problem=description.problem,
         summary_json=_text(description.summary),
         no_jacobian=description.no_jacobian,
+        site=description.site,
     )
 
 
@@ -104,6 +117,7 @@ def description_from_proto(message: pb.DescribeResponse) -> Description:
         message.problem,
         summary,
         message.no_jacobian,
+        message.site,
     )
 
 
@@ -132,7 +146,7 @@ def _object(text: str, field: str) -> Json:
     return value
 
 
-def _varint(number: int) -> bytes:
+def varint(number: int) -> bytes:
     encoded = bytearray()
     while number > 0x7F:
         encoded.append(number & 0x7F | 0x80)

@@ -36,7 +36,7 @@ class _Refusal(Exception):
 
 def preflight(endpoint: Endpoint) -> Iterator[Step]:
     """Each step in turn, up to the first that fails. A proxy takes these steps out of sight."""
-    if endpoint.proxied:
+    if endpoint.proxy:
         return
     for take in (_dns, _tcp, _tls):
         step = take(endpoint)
@@ -47,6 +47,26 @@ def preflight(endpoint: Endpoint) -> Iterator[Step]:
 
 def obstacle(endpoint: Endpoint) -> Step | None:
     return next((step for step in preflight(endpoint) if not step.ok), None)
+
+
+class RevocationWatch:
+    """gRPC shows a caller nothing of the far end's certificate, so this shakes hands by itself.
+
+    It does so only while some kit is revoked, and then once for each list and each channel.
+    """
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._passed: tuple[object, object] | None = None
+
+    def objection(self, channel: object) -> str | None:
+        kit = self._endpoint.kit
+        if not (kit and (revoked := kit.revoked.now())) or self._passed == (revoked, channel):
+            return None
+        if step := obstacle(self._endpoint):
+            return step.detail if step.lasting else None
+        self._passed = revoked, channel
+        return None
 
 
 def _dns(endpoint: Endpoint) -> Step:
@@ -105,6 +125,8 @@ def _greet_with_kit(endpoint: Endpoint, kit: Kit) -> str:
     with _refusals(kit), _handshake(endpoint.address, ssl_context(kit.directory)) as connection:
         certificate = Certificate.from_ssl(connection.getpeercert())
         holder, hosts = certificate.holder, certificate.hosts
+        if kit.revoked.covers(holder.name, lambda: connection.getpeercert(True) or b""):
+            raise _Refusal(f"the kit of the {holder.role} '{holder.name}' has been revoked")
         if holder.role != endpoint.role:
             raise _Refusal(
                 f"it is the {holder.role} '{holder.name}', not a {endpoint.role}; check the address"

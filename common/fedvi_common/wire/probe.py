@@ -1,9 +1,13 @@
-"""A light health probe for containers: python -m fedvi_common.wire.probe HOST:PORT [KIT]
+"""A light health probe for containers. The exit code is 0 if all is well, and 1 otherwise.
 
-KIT is the probed process's own. The exit code is 0 if it is SERVING, and 1 otherwise.
+python -m fedvi_common.wire.probe HOST:PORT [KIT]       it is SERVING; KIT is its own
+python -m fedvi_common.wire.probe /HEALTH/FILE          a worker that dials out is alive
+python -m fedvi_common.wire.probe /HEALTH/FILE STATE    and its state is this: connected
 """
 
 import sys
+import time
+from pathlib import Path
 
 import grpc
 
@@ -12,8 +16,12 @@ from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint, is_serving
 from fedvi_common.wire.tls.kit import Kit
 
+_STALE_SECONDS = 60
+
 
 def complaint(address: str, kit_directory: str | None = None) -> str | None:
+    if Path(address).is_absolute():
+        return _file_complaint(Path(address), kit_directory)
     try:
         with _endpoint(address, kit_directory).open() as channel:
             return None if is_serving(channel) else f"{address} is not serving"
@@ -21,6 +29,16 @@ def complaint(address: str, kit_directory: str | None = None) -> str | None:
         return f"{address} does not answer: {error.details()}"
     except FedviError as error:
         return str(error)
+
+
+def _file_complaint(path: Path, wanted: str | None) -> str | None:
+    try:
+        age, state = time.time() - path.stat().st_mtime, path.read_text().strip()
+    except OSError as error:
+        return f"cannot read {path}: {error.strerror}"
+    if age > _STALE_SECONDS and state != "loading":
+        return f"{path} is {age:.0f} s old"
+    return None if wanted in (None, state) else f"the worker is {state}"
 
 
 def _endpoint(text: str, kit_directory: str | None) -> Endpoint:

@@ -7,7 +7,7 @@ blocking call can be interrupted. With one of those, SIGTERM and Ctrl-C would ha
 import functools
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any, ParamSpec, TypeVar
 
@@ -60,3 +60,9 @@ class DaemonPool(Executor):
             self._idle += 1
         settle()
         return True
+
+
+def all_at_once(calls: Sequence[Callable[[], T]]) -> list[T]:
+    """One that fails need not wait for those after it."""
+    with DaemonPool() as pool:
+        return [future.result() for future in [pool.submit(call) for call in calls]]

@@ -6,10 +6,11 @@ from typing import Annotated
 
 from fedvi.checks.finding import Finding
 from fedvi.checks.operator import check_operator
+from fedvi.checks.policy import check_policy
 from fedvi.checks.worker import diagnose_worker
 from fedvi.cli.jobs import node_findings
 from fedvi.cli.options.command import Argument
-from fedvi.cli.options.common import AsJson, Insecure, Tls
+from fedvi.cli.options.common import AsJson, Insecure, PolicyFile, Tls
 from fedvi.cli.options.problem import RequestedProblem
 from fedvi.client import Client
 from fedvi.report.display import console, count, print_findings
@@ -22,8 +23,9 @@ from fedvi_common.records import strict_json
 from fedvi_common.wire.address import SERVER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.preflight import preflight
+from fedvi_common.wire.threads import all_at_once
 from fedvi_common.wire.tls.kit import Kit
-from fedvi_server.federation.instance import all_at_once
+from fedvi_worker.policy import Policy
 
 
 def check(
@@ -31,6 +33,10 @@ def check(
     shards: Annotated[
         tuple[str, ...], Argument("Shards whose cells and operators to test.", "SHARD")
     ] = (),
+    policy: PolicyFile = None,
+    formula: Annotated[
+        str | None, Option("With --policy: a model to try against it.", "FORMULA")
+    ] = None,
     worker: Annotated[tuple[str, ...], Option("A worker to test.", "HOST:PORT")] = (),
     server: Annotated[
         str | None, Option("A server to test, with its workers.", "HOST:PORT")
@@ -42,13 +48,17 @@ def check(
     """Test an operator, a worker or a server before a long run, and say how to fix what is wrong.
 
     An operator: its values, its derivatives against differences, and monotonicity. A worker or a
-    server: DNS, TCP, TLS, version and data. Exits with 2 for a faulty operator, and 3 for a node.
+    server: DNS, TCP, TLS, version and data. A policy: what would leave the site. Exits with 2 for
+    a faulty operator or a refusal, and 3 for a node.
 
     Examples:
+        fedvi check patients.csv --policy policy.toml
         fedvi check patients.csv --label died --ignore name
         fedvi check --worker clinic.example.org:7070 --tls kit
     """
     own = problem.named()
+    if (policy and not shards) or (formula and not policy):
+        raise InputError("write: fedvi check DATA --policy FILE, and perhaps --formula FORMULA")
     if not (shards or worker or server):
         if not is_generated(own.name):
             raise InputError(
@@ -56,7 +66,12 @@ def check(
             )
         shards = ("1/8",)
     with redirect_stdout(sys.stderr):  # a user's operator may print
-        local = {shard: _check_shard(shard, own) for shard in shards}
+        local = {
+            shard: check_policy(shard, own, Policy.read(policy), formula)
+            if policy
+            else _check_shard(shard, own)
+            for shard in shards
+        }
     kit, asked = Kit.if_given(tls), None if problem == Problem("") else problem
     calls = {a: partial(diagnose_worker, a, kit, insecure, asked) for a in worker}
     if server:

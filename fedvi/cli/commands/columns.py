@@ -2,7 +2,7 @@ from typing import Annotated
 
 from fedvi import client as jobs
 from fedvi.cli.options.command import Argument, Group
-from fedvi.cli.options.common import AsJson, Insecure, Tls
+from fedvi.cli.options.common import AsJson, Insecure, Sites, Tls
 from fedvi.cli.options.solver import GivenWorkers
 from fedvi.report.display import console
 from fedvi.report.regression import print_columns
@@ -16,7 +16,6 @@ from fedvi_common.problems.spec import Problem
 from fedvi_common.records import strict_json
 from fedvi_common.regression.options import REGRESSION
 from fedvi_server.federation.columns import columns_of
-from fedvi_server.federation.local import LocalPeer
 
 
 def columns(
@@ -24,6 +23,7 @@ def columns(
     layout: GivenWorkers,
     shards: Annotated[tuple[str, ...], Argument("A file for each site.", "SHARD")] = (),
     server: Annotated[str | None, Option("Ask this server's nodes.", "HOST:PORT")] = None,
+    sites: Sites = (),
     as_json: AsJson = False,
     tls: Tls = None,
     insecure: Insecure = False,
@@ -36,15 +36,16 @@ def columns(
     """
     if server and (shards or layout):
         raise InputError("a server has its own nodes, so name no SHARD and no --worker with it")
+    if sites and not server:
+        raise InputError("--sites chooses among a server's sites, so it needs --server")
     if server:
         with jobs.Client(server, tls=tls, insecure=insecure) as client:
-            found = jobs.columns(client, data)
+            found = jobs.columns(client, data, sites)
     else:
         layout = layout if "worker" in layout else layout | {"transport": "inprocess"}
         plan = Plan.new(list(shards), Problem(REGRESSION, data=data), {}, layout, tls, insecure)
         with open_cluster(plan) as cluster:
-            own = [LocalPeer(cluster.site)] if cluster.site else []
-            found = columns_of([*own, *cluster.peers()], data)
+            found = columns_of(cluster.site, cluster.peers(), data)
     if as_json:
         print(strict_json(found))
     else:

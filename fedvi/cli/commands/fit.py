@@ -2,7 +2,7 @@ from typing import Annotated
 
 from fedvi.cli.jobs import claim, follow
 from fedvi.cli.options.command import Argument, Group
-from fedvi.cli.options.common import AsJson, Insecure, MessageLogPath, Out, Resume, Tls
+from fedvi.cli.options.common import AsJson, Insecure, MessageLogPath, Out, Resume, Sites, Tls
 from fedvi.cli.options.problem import ProblemOptions
 from fedvi.cli.options.solver import Shards
 from fedvi.cli.running import Asked, run_here
@@ -21,6 +21,7 @@ def fit(
     formula: Annotated[str, Argument('The model, such as "died ~ age + sex".', "FORMULA")] = "",
     shards: Shards = (),
     server: Annotated[str | None, Option("Run it as a job on this server.", "HOST:PORT")] = None,
+    sites: Sites = (),
     out: Out = None,
     resume: Resume = False,
     as_json: AsJson = False,
@@ -38,12 +39,14 @@ def fit(
         fedvi fit "died ~ age + sex + C(stage)" north.csv south.xlsx west.dta
         fedvi fit "Surv(days, died) ~ . - id" north.csv south.csv --out run
         fedvi fit "died ~ age * sex" --worker north:7070 --worker south:7070 --tls kit
-        fedvi fit "visits ~ age" --family poisson --server hub:7000 --tls kit
+        fedvi fit "visits ~ age" --family poisson --server hub:7000 --tls kit --secure-sum
     """
     if not (formula or resume):
         raise InputError('give a formula and the data, as in: fedvi fit "died ~ age" north.csv')
     options.pop("config", None)
     request = FitRequest.of(formula, options)
+    if sites and not server:
+        raise InputError("--sites chooses among a server's sites, so it needs --server")
     if not server:
         asked = Asked(
             list(shards), request.problem, request.settings, request.layout, tls, insecure
@@ -56,6 +59,6 @@ def fit(
         )
     request.refuse_layout()
     with claim(out) as folder, Client(server, tls=tls, insecure=insecure) as client:
-        job = submit(client, request.problem, request.settings, None)
+        job = submit(client, request.problem, request.settings, None, sites)
         note(f"Job {job.id}")
         follow(client, job, folder, as_json)

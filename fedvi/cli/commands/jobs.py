@@ -15,11 +15,12 @@ def jobs(client: Connected, as_json: AsJson = False) -> None:
     if as_json:
         print(strict_json([job_json(job) for job in found]))
         return
-    rows = table("Job", "Submitted", "State", "Method", numbers=["Rounds", "Rel. gap"])
+    rows = table("Job", "Submitted", "By", "State", "Method", numbers=["Rounds", "Rel. gap"])
     for job in found:
         rows.add_row(
             job.id,
             f"{job.submitted.astimezone():%b %d %H:%M}",
+            job.submitted_by,
             job.status or job.state,
             job.settings.get("method"),
             f"{job.rounds:,}",
@@ -30,5 +31,7 @@ def jobs(client: Connected, as_json: AsJson = False) -> None:
     for job in found:
         if job.state in ("stopped", "failed"):
             out.print(f"{job.id} {job.state}: {job.message}")
+        elif job.state == "cancelled" and job.cancelled_by:
+            out.print(f"{job.id} was cancelled by {job.cancelled_by}")
         elif job.waiting_for:
             out.print(waiting_line(job))

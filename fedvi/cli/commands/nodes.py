@@ -16,6 +16,8 @@ def nodes(client: Connected, as_json: AsJson = False) -> None:
     findings = list(node_findings(found))
     if as_json:
         print(strict_json([vars(node) for node in found]))
-    else:
+    elif findings:
         print_findings(findings, console())
+    else:
+        console().print("The server has no shard, and no site is connected.")
     raise SystemExit(0 if all(finding.ok for finding in findings) else NodeError.exit_code)

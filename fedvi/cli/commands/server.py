@@ -19,12 +19,16 @@ log = logging.getLogger(__name__)
 
 
 def server(
-    shard: Annotated[str, Argument("The server's own shard.", "SHARD")],
     state: Annotated[Path, Option("Where jobs and results are kept.", "DIR")],
     problem: OwnProblem,
     settings: GivenSettings,
     layout: GivenWorkers,
-    listen: Annotated[str, Option("Where clients call.", "HOST:PORT")] = f"127.0.0.1:{SERVER_PORT}",
+    shard: Annotated[
+        str | None, Argument("The server's own shard, if it has one.", "SHARD")
+    ] = None,
+    listen: Annotated[
+        str, Option("Where clients and sites call.", "HOST:PORT")
+    ] = f"127.0.0.1:{SERVER_PORT}",
     metrics: Annotated[str | None, Option("Serve Prometheus metrics here.", "HOST:PORT")] = None,
     tls: Tls = None,
     insecure: Insecure = False,
@@ -35,6 +39,7 @@ def server(
     The problem, data and solver options are the defaults of every job.
 
     Examples:
+        fedvi server --state state --listen 0.0.0.0:443 --tls kit
         fedvi server mine.csv --state state --worker 10.0.0.7 --listen 0.0.0.0:7000 --tls kit
     """
     nodes = Layout.parse(layout)

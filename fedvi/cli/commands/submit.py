@@ -2,7 +2,7 @@ from typing import Annotated
 
 from fedvi.cli.jobs import claim, follow, job_json
 from fedvi.cli.options.client import Connected
-from fedvi.cli.options.common import AsJson, Out
+from fedvi.cli.options.common import AsJson, Out, Sites
 from fedvi.cli.options.problem import RequestedProblem
 from fedvi.cli.options.solver import GivenSettings
 from fedvi.report.terminal import note
@@ -19,6 +19,7 @@ def submit(
     request_id: Annotated[
         str | None, Option("Submitting the same ID again gives the same job.", "ID")
     ] = None,
+    sites: Sites = (),
     resume: Annotated[str | None, Option("Continue this stopped or cancelled job.", "JOB")] = None,
     watch: Annotated[bool, Option("Follow the job and print its result; --out does too.")] = False,
     out: Out = None,
@@ -30,14 +31,16 @@ def submit(
         fedvi submit --param radius=10 --intercept --out run
         fedvi submit --resume 3f9a1c07b2de --watch
     """
-    if resume and (settings or request_id or problem != Problem("")):
+    if resume and (settings or request_id or sites or problem != Problem("")):
         raise InputError("a resumed job keeps its options; to change them, submit a new job")
     with claim(out) as folder:
         if resume:
             job = client.resume(resume)
         else:
             options = {**settings, **problem.data.to_json(), "set": problem.set}
-            job = client.submit(problem.name, problem.params, request_id=request_id, **options)
+            job = client.submit(
+                problem.name, problem.params, request_id=request_id, sites=sites, **options
+            )
         if watch or out:
             note(f"Job {job.id}")
             follow(client, job, folder, as_json)

@@ -11,3 +11,8 @@ AsJson = Annotated[bool, Option("Print JSON, and nothing else, on stdout.", flag
 Out = Annotated[Path | None, Option("Save the run in this folder.", "DIR")]
 MessageLogPath = Annotated[Path | None, Option("Log each message's size as a JSON line.", "FILE")]
 Resume = Annotated[bool, Option("Continue the run in --out, with its saved options.")]
+Sites = Annotated[
+    tuple[str, ...],
+    Option("The server's sites to use, in place of all that are there.", "NAME,...", commas=True),
+]
+PolicyFile = Annotated[Path | None, Option("A TOML file that says what this site allows.", "FILE")]

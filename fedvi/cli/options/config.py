@@ -1,8 +1,6 @@
 """--config: a TOML file that gives a command's options their defaults."""
 
-import io
 import json
-import tomllib
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import Any
 
 from fedvi.cli import load_command
 from fedvi_common.errors import InputError
-from fedvi_common.nesting import TooDeep, check_depth
+from fedvi_common.files.toml import read_toml
 from fedvi_common.options import Declared, Given
 
 CONFIG = "config"
@@ -19,7 +17,7 @@ CONFIG = "config"
 def read_config(given: Given, options: Mapping[str, Declared]) -> Given:
     """The command line's options over those of its config file. [param] merges name by name."""
     values: Given = {}
-    for key, value in _read(Path(given[CONFIG])).items():
+    for key, value in read_toml(Path(given[CONFIG])).items():
         name = key.replace("_", "-")
         if name in options and name != CONFIG:
             values[options[name].name] = _as_typed(name, value, options[name].kind is tuple)
@@ -27,27 +25,6 @@ def read_config(given: Given, options: Mapping[str, Declared]) -> Given:
             _check_belongs_to_a_run(name, options)
     params = [*values.get("param", ()), *given.get("param", ())]
     return values | given | ({"param": params} if "param" in options else {})
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        tables = tomllib.loads(_decoded(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise InputError(f"{path} is not TOML: it is not Unicode; save it as UTF-8") from None
-    except RecursionError:
-        raise TooDeep(f"a value in {path}") from None
-    except ValueError as error:
-        raise InputError(f"{path} is not TOML: {error}") from None
-    for name, value in tables.items():
-        check_depth(value, f"'{name}' in {path}")
-    return tables
-
-
-def _decoded(data: bytes) -> str:
-    """TOML starts with an ASCII character, as JSON does, so the same rule finds its encoding."""
-    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
 
 
 def _check_belongs_to_a_run(name: str, own: Collection[str]) -> None:

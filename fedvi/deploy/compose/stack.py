@@ -28,6 +28,7 @@ x-health: &health
   timeout: 20s
   start_period: 10m  # a large shard takes a while to load
 
+# A worker opens no port: it dials the server.
 x-worker: &worker
   <<: *container
   restart: unless-stopped
@@ -36,7 +37,7 @@ x-worker: &worker
     setup: {{condition: service_completed_successfully}}
   healthcheck:
     <<: *health
-    test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7070", /site/kit]
+    test: [CMD, python3, -m, fedvi_common.wire.probe, /tmp/health, connected]
 
 services:
   # Puts each site's shard and TLS kit into a volume of its own, and exits. It alone runs as
@@ -64,7 +65,6 @@ services:
     ports: ["127.0.0.1:${{FEDVI_PORT:-7000}}:7000"]
     depends_on:
       setup: {{condition: service_completed_successfully}}
-{server_needs}\
     healthcheck:
       <<: *health
       test: [CMD, python3, -m, fedvi_common.wire.probe, "localhost:7000", /site/kit]
@@ -76,6 +76,7 @@ services:
     volumes: ["client:/site:ro"]
     depends_on:
       server: {{condition: service_healthy}}
+{client_needs}\
 
 networks:
   sites: {{internal: true}}
@@ -124,11 +125,12 @@ def _stack(shards: Sequence[str], problem: list[str], *, context: str, tag: str,
         mounts.append(SHARDS_MOUNT)
 
     def worker(name: str) -> str:
-        arguments = ["worker", f"/site/{workers[name]}", "--listen=0.0.0.0:7070", *KIT, *problem]
+        arguments = ["worker", f"/site/{workers[name]}", "--connect=server:7000", *KIT]
+        arguments += ["--health-file=/tmp/health", *problem]
         return WORKER.format(name=name, command=_command(arguments))
 
     server = ["server", f"/site/{shards[0]}", "--listen=0.0.0.0:7000", "--state=/state", *KIT]
-    server += [f"--worker={name}:7070" for name in workers]
+    client = ["submit", "--server=server:7000", *KIT, f"--sites={','.join(sites)}", "--watch"]
     return STACK.format(
         origin="python -m fedvi.deploy.compose" if demo else "fedvi split",
         context=context,
@@ -139,8 +141,8 @@ def _stack(shards: Sequence[str], problem: list[str], *, context: str, tag: str,
         setup_volumes="\n".join(f"      - {mount}" for mount in mounts),
         workers="".join(map(worker, workers)),
         server=_command([*server, *problem]),
-        server_needs="".join(f"      {w}: {{condition: service_healthy}}\n" for w in workers),
-        client=_command(["submit", "--server=server:7000", *KIT, "--watch"]),
+        client_needs="".join(f"      {w}: {{condition: service_healthy}}\n" for w in workers),
+        client=_command(client),
         volumes="".join(f"  {name}:\n" for name in ["authority", "state", "client", *sites]),
     )
 

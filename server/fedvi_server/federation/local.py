@@ -58,8 +58,10 @@ class LocalPeer:
         self.name = site.name
         self.site = site
 
-    def describe(self, problem: Problem, draft: Json | None = None) -> Description:
-        return self.site.describe(problem, draft)
+    def describe(
+        self, problem: Problem, draft: Json | None = None, veiled: bool = False
+    ) -> Description:
+        return self.site.describe(problem, draft, veiled)
 
     def bind(self, setup: Setup) -> LocalNode:
         return LocalNode(self.name, self.site.operator(setup))

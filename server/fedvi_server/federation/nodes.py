@@ -1,14 +1,18 @@
 """What the federation and the jobs need of a node, however it is reached."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from fedvi_common.arrays import Vector
-from fedvi_common.problems.spec import Description, Problem, Setup
+from fedvi_common.errors import InputError
+from fedvi_common.problems.spec import Description, Origin, Problem, Setup
 from fedvi_common.records import Json
+from fedvi_common.wire.stubs.worker_pb2 import Session, SignedKey
 from fedvi_server.federation.ledger import Traffic
+
+SERVER = "server"  # among the sites, its own shard
 
 
 class Node(Protocol):
@@ -32,9 +36,40 @@ class Peer(Protocol):
     def overdue(self) -> bool:
         """Whether a call is keeping the run waiting just now. Any thread may ask."""
 
-    def describe(self, problem: Problem, draft: Json | None = None) -> Description: ...
+    def describe(
+        self, problem: Problem, draft: Json | None = None, veiled: bool = False
+    ) -> Description: ...
 
     def bind(self, setup: Setup) -> Node: ...
+
+
+class MaskedReply(NamedTuple):
+    check: bytes  # one word, whose sum over the sites is 0
+    words: bytes | memoryview
+
+
+class MaskingNode(Node, Protocol):
+    def ask_masked(
+        self, session: Session, call: str, *vectors: Vector
+    ) -> Callable[[], MaskedReply]: ...
+
+    def record_retry(self, call: str) -> None: ...
+
+
+@runtime_checkable
+class MaskingPeer(Peer, Protocol):
+    """One that can take part in a secure sum: a worker."""
+
+    def brief(self) -> Description:
+        """With no summary."""
+
+    def open_session(self, run: bytes, roster: Sequence[str]) -> SignedKey: ...
+
+    def totals(
+        self, problem: Problem, draft: Json, session: Session
+    ) -> Callable[[], MaskedReply]: ...
+
+    def bind(self, setup: Setup | None) -> MaskingNode: ...
 
 
 @dataclass(frozen=True)
@@ -44,12 +79,30 @@ class NodeHealth:
     detail: str = ""  # what is wrong, and the fix
     identity: str = ""
     rows: int = 0
+    name: str = ""  # in its certificate, where that is not its address
 
 
 class Member(Protocol):
     """A worker that outlasts runs, each of which gets its own peer and so its own counts."""
 
-    def peer(self, cancel: threading.Event) -> Peer:
+    def peer(self, cancel: threading.Event, origin: Origin) -> Peer:
         """Setting `cancel` breaks off whatever the run is waiting for."""
 
     def health(self) -> NodeHealth: ...
+
+
+class Visitors(Protocol):
+    """The workers that dial in, and so come and go."""
+
+    def attendance(self) -> dict[str, bool]:
+        """Those that were lately connected, and whether each still is."""
+
+    def member(self, name: str) -> Member:
+        """It need not be connected, now or ever."""
+
+
+def require_site_name(name: str) -> str:
+    """A colon would make it an address."""
+    if not (0 < len(name) <= 128 and name.isprintable()) or name == SERVER or {*name} & {*":,"}:
+        raise InputError(f"{name!r:.70} cannot name a site; give it a kit with another name")
+    return name

@@ -1,5 +1,6 @@
 """The only way for a method to reach the other nodes. Every round is booked here."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,11 +8,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fedvi_common.arrays import Matrix, Vector, max_norm, norm
+from fedvi_common.arrays import EPSILON, Matrix, Vector, max_norm, norm
 from fedvi_common.errors import NodeError, NotFinite
 from fedvi_common.wire.calls import call_named
+from fedvi_common.wire.masking.ring import REPLIES
 from fedvi_server.federation.instance import Instance
 from fedvi_server.federation.ledger import Account, Counts, Ledger, Traffic, wire_agrees
+from fedvi_server.federation.nodes import Node
+from fedvi_server.federation.secure_sum import SecureSum
 
 # Squares of anything larger overflow.
 _LARGEST = 1e140
@@ -35,7 +39,7 @@ class Stalled(Exception):
 
 @dataclass(frozen=True)
 class Sample:
-    """`value` is F(point), and `parts` has each node's own reply, unweighted."""
+    """`value` is F(point), and `parts` has each party's own reply, unweighted."""
 
     point: Vector
     value: Vector
@@ -49,7 +53,10 @@ class Sample:
 
 
 class Federation:
-    """`companions` are the calls that travel with each Jacobian of `operator`."""
+    """`companions` are the calls that travel with each Jacobian of `operator`.
+
+    A party is a node or, in a secure sum, all the workers together. `weights` are the parties'.
+    """
 
     def __init__(
         self,
@@ -63,7 +70,17 @@ class Federation:
         self.dimension = instance.domain.dimension
         self.no_jacobian = instance.no_jacobian
         self.latest: Sample | None = None
+        self.is_secure = instance.secure_sum is not None
         self._nodes = instance.nodes
+        self._parties: Sequence[Node | SecureSum] = instance.nodes
+        self._least_size = 0.0
+        if secure := instance.secure_sum:
+            others = len(instance.nodes) - len(secure.nodes)
+            self._parties = [*instance.nodes[:others], secure]
+            self.weights = np.append(self.weights[:others], self.weights[others:].sum())
+            self._least_size = secure.step * math.sqrt(self.dimension) / EPSILON
+        # What one scalar from every worker takes on the wire.
+        self.scalar_bytes = (len(self._nodes) - 1) * (REPLIES.word_bytes if secure else 8)
         self._max_rounds = max_rounds
         self._companions = companions
         self._booked = before or Ledger()
@@ -88,7 +105,7 @@ class Federation:
             self._add(sums, node, name, reply)
             if name == "operator":
                 parts.append(reply)
-        size = float(self.weights @ [norm(part) for part in parts])
+        size = float(self.weights @ [norm(part) for part in parts]) + self._least_size
         self.latest = Sample(z, sums.pop("operator"), parts, size, sums)
         self._samples.append(self.latest)
         return self.latest
@@ -118,7 +135,7 @@ class Federation:
         return sums
 
     def ask_each(self, name: str, *vectors: Vector, account: Account) -> list[Vector]:
-        """One round, with every node's own reply."""
+        """One round, with every party's own reply."""
         return [reply for _, _, reply in self._replies([name], account, *vectors)]
 
     @contextmanager
@@ -200,9 +217,9 @@ class Federation:
         scalars = len(self._nodes) * sum(call.scalars_up(d) for call in calls)
         cost = Counts(rounds=1, scalars=scalars, **dict.fromkeys(names, 1))
         self._asked += cost
-        waiting = deque(node.ask(name, *vectors) for node in self._nodes for name in names)
+        waiting = deque(node.ask(name, *vectors) for node in self._parties for name in names)
         not_finite: NotFinite | None = None
-        for position, node in enumerate(self._nodes):
+        for position, node in enumerate(self._parties):
             for call in calls:
                 try:
                     reply = _checked(waiting.popleft()(), call.shape(d), node.name, call.name)

@@ -21,6 +21,10 @@ class WrongState(Refusal):
     code = StatusCode.FAILED_PRECONDITION
 
 
+class NotYours(Refusal):
+    code = StatusCode.PERMISSION_DENIED
+
+
 class Unanswered(Refusal):
     code = StatusCode.ABORTED
 

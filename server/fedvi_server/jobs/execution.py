@@ -6,18 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from fedvi_common.data.column import listing
 from fedvi_common.errors import Cancelled, InputError, NodeError
-from fedvi_common.problems.site import Site
+from fedvi_common.problems.catalogue import family_for
+from fedvi_common.problems.spec import Origin
 from fedvi_common.records import Json, strict_json
 from fedvi_common.wire.messages import problem_from_proto, problem_to_proto
 from fedvi_common.wire.stubs.server_pb2 import Job, JobProgress, JobSpec, ResultPart
 from fedvi_server.answer import answer
 from fedvi_server.federation.instance import assemble
-from fedvi_server.federation.nodes import Member, Peer
+from fedvi_server.federation.nodes import Peer
 from fedvi_server.jobs.errors import Locked, Refusal
 from fedvi_server.jobs.metrics import Metrics
 from fedvi_server.jobs.results import pack
-from fedvi_server.jobs.roster import original_peers
+from fedvi_server.jobs.resumption import original_peers
+from fedvi_server.jobs.roster import Roster
 from fedvi_server.jobs.spec import digest
 from fedvi_server.jobs.store import Store
 from fedvi_server.solver.checkpoint import Checkpoint
@@ -38,6 +41,7 @@ class Run:
 
     job: Job
     cancelled: bool = False
+    cancelled_by: str = ""
     suspended: bool = False  # the server is stopping
     break_off: threading.Event = field(default_factory=threading.Event)
     peers: Sequence[Peer] = ()
@@ -47,9 +51,9 @@ class Run:
         overdue = [peer.name for peer in self.peers if peer.overdue]
         return changed(self.job, waiting_for=overdue) if overdue else self.job
 
-    def cancel(self) -> None:
+    def cancel(self, client: str) -> None:
         if not self.cancelled:
-            self.cancelled = True
+            self.cancelled, self.cancelled_by = True, client
             self._break_off_soon()
 
     def suspend(self) -> None:
@@ -70,8 +74,7 @@ def changed(job: Job, **values: Any) -> Job:
 class Executor:
     """What all jobs share. Each job gets its own peers, and so its own ledger."""
 
-    site: Site
-    workers: Sequence[Member]
+    roster: Roster
     store: Store
     metrics: Metrics
 
@@ -104,14 +107,17 @@ class Executor:
     def _solve(
         self, run: Run, slot: int, saved: tuple[str, bytes] | None
     ) -> tuple[Result, Json | None]:
-        problem = self.site.family(problem_from_proto(run.job.spec.problem)).problem
+        roster, sites = self.roster, run.job.spec.sites
+        problem = family_for(roster.problem, problem_from_proto(run.job.spec.problem)).problem
         problem_digest = digest(JobSpec(problem=problem_to_proto(problem)))
         resume, warnings = _restored(run.job, problem_digest, *saved) if saved else (None, [])
         settings = Settings.parse(run.job.spec.settings)
-        run.peers = peers = [worker.peer(run.break_off) for worker in self.workers]
+        site, origin = roster.site_for(sites), Origin(run.job.id, run.job.submitted_by)
+        workers = roster.candidates(sites) if resume else roster.members(sites)
+        peers = run.peers = [worker.peer(run.break_off, origin) for worker in workers]
         if resume:
             run.peers = peers = original_peers(resume, peers, problem)
-        instance = assemble(self.site, peers, problem)
+        instance = assemble(site, peers, problem, secure_sum=settings.secure_sum)
         if instance.overview and len(text := strict_json(instance.overview)) <= _OVERVIEW_BYTES:
             run.job = changed(run.job, data_json=text)
 
@@ -133,6 +139,11 @@ class Executor:
 
         result, model = answer(instance, settings, watch=watch, save=save, resume=resume)
         report(_figures(result))
+        if absent := run.job.absent:
+            warnings.append(
+                f"This leaves out {listing(absent)}, which had been connected earlier but not when "
+                "the job was submitted. A job waits for the sites that --sites names."
+            )
         fit = result.fit and result.fit | {"job": run.job.id}
         return replace(result, warnings=warnings + result.warnings, fit=fit), model
 

@@ -1,46 +1,103 @@
-"""A job that has begun continues on the nodes that it began with, however they are listed now."""
+"""The nodes that a server can call on, and which of them a job uses."""
 
-from collections.abc import Sequence
-from concurrent.futures import as_completed
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from fedvi_common.errors import InputError, NodeError
+from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
-from fedvi_common.wire.threads import DaemonPool
-from fedvi_server.federation.nodes import Peer
-from fedvi_server.solver.checkpoint import Checkpoint
+from fedvi_common.wire.threads import all_at_once
+from fedvi_server.federation.nodes import SERVER, Member, NodeHealth, Visitors, require_site_name
 
 
-def original_peers(saved: Checkpoint, listed: Sequence[Peer], problem: Problem) -> list[Peer]:
-    """The holders of the checkpoint's shards, in its order. No other worker is waited for."""
-    former_addresses = dict(zip(saved.identities[1:], saved.ledger.workers, strict=True))
-    if not former_addresses:
-        return []
-    holders: dict[str, Peer] = {}
-    failures: dict[str, str] = {}
-    pool = DaemonPool()
-    asked = {pool.submit(peer.describe, problem): peer for peer in listed}
-    pool.shutdown()
-    for answer in as_completed(asked):
-        try:
-            holders.setdefault(answer.result().identity, asked[answer])
-        except (NodeError, InputError) as error:
-            failures[asked[answer].name] = str(error)
-        if former_addresses.keys() <= holders.keys():
-            return [holders[identity] for identity in former_addresses]
+@dataclass(frozen=True)
+class Roster:
+    """A job names a worker that listens by its address, or any worker by its certificate."""
 
-    addresses = {peer.name for peer in listed}
-    missing = [address for identity, address in former_addresses.items() if identity not in holders]
-    causes = [
-        _cause(address, address in addresses) for address in missing if address not in failures
-    ]
-    # Any worker that did not answer may be a missing one at a new address.
-    raise NodeError(". ".join([*causes, *failures.values()]))
+    problem: Problem  # the server's own
+    site: Site | None
+    listening: Mapping[str, Member]  # by address
+    visitors: Visitors
+
+    def chosen(self, asked: Sequence[str]) -> tuple[list[str], list[str]]:
+        """The sites of a new job, and those that it leaves out for being away."""
+        own, away = [SERVER] if self.site else [], list[str]()
+        if asked:
+            names = [name for name in map(self._checked, asked) if name != SERVER]
+            if repeated := [name for name in names if names.count(name) > 1]:
+                raise InputError(f"the site {repeated[0]} is named twice")
+        else:
+            here, away = self._attendance()
+            names = [*self.listening, *here]
+        if not (own or names):
+            raise InputError(
+                "the server has no shard, and no site is connected; "
+                "start the workers, or name those to wait for with --sites"
+            )
+        return [*own, *names], away
+
+    def members(self, sites: Sequence[str]) -> list[Member]:
+        """The workers among `sites`. A job from before the choice of sites has none listed."""
+        if not sites:
+            return list(self.listening.values())
+        names = [name for name in sites if name != SERVER]
+        addresses = [name for name in names if _is_address(name)]
+        by_name = {**self._by_certificate(names), **self.listening}
+        if missing := [address for address in addresses if address not in self.listening]:
+            others = [address for address in self.listening if address not in addresses]
+            if len(others) != len(missing):
+                raise NodeError(
+                    f"the job has the worker at {missing[0]}, which the server no longer lists; "
+                    f"restart it with --worker {missing[0]}, or submit a new job"
+                )
+            by_name |= {old: self.listening[new] for old, new in zip(missing, others, strict=True)}
+        return [by_name.get(name) or self.visitors.member(name) for name in names]
+
+    def candidates(self, sites: Sequence[str]) -> list[Member]:
+        """All that may hold the shards with which a job began."""
+        return [*self.listening.values(), *map(self.visitors.member, visitors_among(sites))]
+
+    def site_for(self, sites: Sequence[str]) -> Site | None:
+        if self.site is None and (SERVER in sites or not sites):
+            raise NodeError("the job has the server's own shard; restart the server with it")
+        return self.site if SERVER in sites or not sites else None
+
+    def health(self) -> list[NodeHealth]:
+        site, (here, away) = self.site, self._attendance()
+        own = [NodeHealth(SERVER, True, "", site.identity, site.rows, site.name)] if site else []
+        listening = all_at_once([worker.health for worker in self.listening.values()])
+        return [*own, *listening, *(self.visitors.member(name).health() for name in here + away)]
+
+    def _checked(self, name: str) -> str:
+        if self.site and name in (SERVER, self.site.name):
+            return SERVER
+        if name == SERVER:
+            raise InputError("this server has no shard of its own")
+        if _is_address(name) and name not in self.listening:
+            raise InputError(f"the server has no worker at {name!r:.70}; `fedvi nodes` lists them")
+        return name if _is_address(name) else require_site_name(name)
+
+    def _attendance(self) -> tuple[list[str], list[str]]:
+        """In an order that does not depend on who came first, so that sums keep their bits."""
+        attendance = self.visitors.attendance()
+        names = sorted(
+            attendance, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(9), name), name)
+        )
+        return [n for n in names if attendance[n]], [n for n in names if not attendance[n]]
+
+    def _by_certificate(self, names: Sequence[str]) -> dict[str, Member]:
+        """The workers that listen, by name. One that is down goes by its host."""
+        if not (self.listening and {*visitors_among(names)} - {*self._attendance()[0]}):
+            return {}
+        workers = list(self.listening.values())
+        found = zip(all_at_once([worker.health for worker in workers]), workers, strict=True)
+        return {health.name or health.address.rpartition(":")[0]: w for health, w in found}
 
 
-def _cause(address: str, is_listed: bool) -> str:
-    if is_listed:
-        return f"{address} holds other data than when the job began; restart it on the same shard"
-    return (
-        f"the job began with the worker at {address}, and no listed worker holds its shard; "
-        f"restart the server with --worker {address}, or with that worker's new address"
-    )
+def visitors_among(sites: Sequence[str]) -> list[str]:
+    return [name for name in sites if name != SERVER and not _is_address(name)]
+
+
+def _is_address(name: str) -> bool:
+    return ":" in name

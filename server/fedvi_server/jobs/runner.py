@@ -11,7 +11,7 @@ from typing import Self
 from fedvi_common.errors import InputError
 from fedvi_common.wire.stubs.server_pb2 import Job, JobSpec, ResultPart
 from fedvi_server.jobs import spec
-from fedvi_server.jobs.errors import Full, Refusal, RequestIdTaken, WrongState
+from fedvi_server.jobs.errors import Full, NotYours, Refusal, RequestIdTaken, WrongState
 from fedvi_server.jobs.execution import Executor, Run, changed
 from fedvi_server.solver.settings import Settings
 
@@ -68,21 +68,25 @@ class Runner:
     def stopping(self) -> bool:
         return self._stopping
 
-    def submit(self, request_id: str, asked: JobSpec) -> Job:
+    def submit(self, request_id: str, asked: JobSpec, client: str = "") -> Job:
         if len(request_id) > MAX_REQUEST_ID:
             raise InputError(f"a request id may have at most {MAX_REQUEST_ID} characters")
         digest = spec.digest(asked)
-        if earlier := self._earlier(request_id, digest):
+        if earlier := self._earlier(client, request_id, digest):
             return earlier
+        roster = self._executor.roster
+        sites, absent = roster.chosen(asked.sites)
         job = Job(
             id=secrets.token_hex(6),
             request_id=request_id,
-            spec=spec.complete(asked, self._executor.site, self._defaults),
+            spec=spec.complete(asked, sites, roster, self._defaults),
             state=Job.QUEUED,
+            submitted_by=client,
+            absent=absent,
         )
         job.submitted.GetCurrentTime()
         with self._changed:
-            if earlier := self._earlier(request_id, digest):  # a retry overtook this call
+            if earlier := self._earlier(client, request_id, digest):  # a retry overtook this call
                 return earlier
             self._check_room()
             self._store.add(job, digest)
@@ -111,12 +115,12 @@ class Runner:
                 raise WrongState(f"job {id} has no result; it is {state}{why}")
             return self._store.result(id)
 
-    def cancel(self, id: str) -> Job:
+    def cancel(self, id: str, client: str = "") -> Job:
         with self._changed:
-            job = self.get(id)
+            job = changed(self.get(id), cancelled_by=client)
             cancelled = changed(job, state=Job.CANCELLED, message="cancelled", waiting_for=[])
             if job.state == Job.RUNNING:
-                self._active[id].cancel()
+                self._active[id].cancel(client)
                 with suppress(Refusal):  # so that a crash does not undo the cancel
                     self._store.update(cancelled)
             elif job.state in (Job.QUEUED, Job.STOPPED):
@@ -138,11 +142,24 @@ class Runner:
             self._unwritten.pop(id, None)
             return self._enqueue(job)
 
+    def delete(self, id: str, client: str = "") -> Job:
+        """A job whose client is not known is anybody's."""
+        with self._changed:
+            job = self.get(id)
+            if job.submitted_by not in ("", client):
+                raise NotYours(f"job {id} is {job.submitted_by}'s, and nobody else may delete it")
+            if id in self._active:
+                raise WrongState(f"job {id} has not ended; cancel it first")
+            self._store.delete(id)
+            self._unwritten.pop(id, None)
+        log.info("job deleted", extra={"job": id, "client": client})
+        return job
+
     def _in_memory(self, id: str) -> Job | None:
         return self._active[id].snapshot() if id in self._active else self._unwritten.get(id)
 
-    def _earlier(self, request_id: str, digest: str) -> Job | None:
-        if (earlier := self._store.request(request_id)) is None:
+    def _earlier(self, client: str, request_id: str, digest: str) -> Job | None:
+        if (earlier := self._store.request(client, request_id)) is None:
             return None
         id, its_digest = earlier
         if its_digest != digest:
@@ -160,7 +177,10 @@ class Runner:
         self._active[job.id] = run = Run(job)
         self._queue.append(run)
         self._changed.notify_all()
-        log.info("job queued", extra={"job": job.id, "request_id": job.request_id})
+        log.info(
+            "job queued",
+            extra={"job": job.id, "request_id": job.request_id, "client": job.submitted_by},
+        )
         return job
 
     def _work(self, slot: int) -> None:
@@ -171,7 +191,7 @@ class Runner:
                 log.info("job saved for the next start", extra={"job": job.id})
                 continue
             with self._changed:
-                self._end(job, result)
+                self._end(changed(job, cancelled_by=run.cancelled_by or job.cancelled_by), result)
 
     def _next(self) -> Run | None:
         with self._changed:
@@ -196,4 +216,5 @@ class Runner:
         self._executor.metrics.ended.labels(state).inc()
         level = logging.WARNING if job.state in (Job.STOPPED, Job.FAILED) else logging.INFO
         facts = {"job": job.id, "rounds": job.progress.rounds, "detail": job.message}
-        log.log(level, f"job {state}", extra=facts)
+        by = {"client": job.cancelled_by} if job.state == Job.CANCELLED else {}
+        log.log(level, f"job {state}", extra=facts | by)

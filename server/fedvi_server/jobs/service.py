@@ -1,26 +1,26 @@
 """The `Server` service of server.proto."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import grpc
 
 from fedvi_common.errors import Cancelled, InputError, NodeError
-from fedvi_common.problems.site import Site
+from fedvi_common.problems.spec import Origin
 from fedvi_common.records import strict_json
 from fedvi_common.wire.gate import abort
 from fedvi_common.wire.messages import problem_from_proto
 from fedvi_common.wire.stubs import server_pb2 as pb
 from fedvi_common.wire.stubs.server_pb2_grpc import ServerServicer
 from fedvi_common.wire.stubs.worker_pb2 import Problem
+from fedvi_common.wire.tls.credentials import caller_of
 from fedvi_common.wire.tls.roles import Holder
 from fedvi_server.federation.columns import columns_of
-from fedvi_server.federation.instance import all_at_once
-from fedvi_server.federation.local import LocalPeer
-from fedvi_server.federation.nodes import Member
 from fedvi_server.jobs.errors import Full, NoSuchJob, Refusal, Unanswered
 from fedvi_server.jobs.results import PART_BYTES, parts
+from fedvi_server.jobs.roster import Roster
 from fedvi_server.jobs.runner import ACTIVE, Runner
 
 SERVICE_NAME = "fedvi.v1.Server"
@@ -46,17 +46,13 @@ def refusal(holder: Holder) -> str | None:
 
 
 class JobService(ServerServicer):
-    def __init__(self, runner: Runner, site: Site, workers: Sequence[Member]) -> None:
-        self._runner = runner
-        self._site, self._workers = site, workers
+    def __init__(self, runner: Runner, roster: Roster) -> None:
+        self._runner, self._roster = runner, roster
         self._watchers = threading.Semaphore(MAX_WATCHERS)
-        self._own_status = pb.NodeStatus(
-            address="server", serving=True, identity=site.identity, rows=site.describe().rows
-        )
 
     def SubmitJob(self, request: pb.SubmitJobRequest, context: Context) -> pb.Job:
         with _statuses(context):
-            return self._runner.submit(request.request_id, request.spec)
+            return self._runner.submit(request.request_id, request.spec, caller_of(context).name)
 
     def GetJob(self, request: pb.JobRequest, context: Context) -> pb.Job:
         with _statuses(context):
@@ -91,20 +87,27 @@ class JobService(ServerServicer):
 
     def CancelJob(self, request: pb.JobRequest, context: Context) -> pb.Job:
         with _statuses(context):
-            return self._runner.cancel(request.id)
+            return self._runner.cancel(request.id, caller_of(context).name)
 
     def ResumeJob(self, request: pb.JobRequest, context: Context) -> pb.Job:
         with _statuses(context):
             return self._runner.resume(request.id)
+
+    def DeleteJob(self, request: pb.JobRequest, context: Context) -> pb.Job:
+        with _statuses(context):
+            return self._runner.delete(request.id, caller_of(context).name)
 
     def GetResult(self, request: pb.JobRequest, context: Context) -> Iterator[pb.ResultPart]:
         with _statuses(context):
             yield from parts(self._runner.result(request.id))
 
     def ListNodes(self, request: pb.ListNodesRequest, context: Context) -> pb.ListNodesResponse:
-        workers = all_at_once([worker.health for worker in self._workers])
-        statuses = [pb.NodeStatus(**vars(health)) for health in workers]
-        return pb.ListNodesResponse(nodes=[self._own_status, *statuses])
+        return pb.ListNodesResponse(
+            nodes=[
+                pb.NodeStatus(**vars(replace(health, name=health.name or health.address)))
+                for health in self._roster.health()
+            ]
+        )
 
     def ListColumns(
         self, request: pb.ListColumnsRequest, context: Context
@@ -117,8 +120,10 @@ class JobService(ServerServicer):
         with _statuses(context):
             try:
                 data = problem_from_proto(Problem(data_json=request.data_json)).data
-                peers = [LocalPeer(self._site), *(w.peer(give_up) for w in self._workers)]
-                found = columns_of(peers, self._site.problem.data.overlay(data))
+                roster, origin = self._roster, Origin(analyst=caller_of(context).name)
+                workers = roster.members(roster.chosen(request.sites)[0])
+                peers = [worker.peer(give_up, origin) for worker in workers]
+                found = columns_of(roster.site, peers, roster.problem.data.overlay(data))
             except (NodeError, Cancelled) as error:
                 raise Unanswered(f"{error}; `fedvi nodes` shows each worker's health") from None
             finally:

@@ -84,7 +84,13 @@ class Store:
             self._opened.close()
 
     def add(self, job: Job, request_digest: str) -> None:
-        row = job.id, job.request_id or None, request_digest, job.state, _seal(job)
+        row = (
+            job.id,
+            _request_key(job.submitted_by, job.request_id),
+            request_digest,
+            job.state,
+            _seal(job),
+        )
         with self._transaction() as database:
             database.execute("INSERT INTO jobs VALUES (NULL, ?, ?, ?, ?, ?)", row)
 
@@ -112,10 +118,18 @@ class Store:
             return self._job(id, sealed)
         raise NoSuchJob(f"there is no job '{id[:40]}'; `fedvi jobs` lists them")
 
-    def request(self, request_id: str) -> tuple[str, str] | None:
-        """The job id and the request's digest, if this request was seen before."""
-        query = "SELECT id, request_digest FROM jobs WHERE request_id = ?"
-        return next(iter(self._select(query, request_id)), None)
+    def request(self, client: str, request_id: str) -> tuple[str, str] | None:
+        """The job id and the request's digest, if it came before from this client or an unknown."""
+        query = "SELECT id, request_digest FROM jobs WHERE request_id IN (?, ?)"
+        keys = _request_key(client, request_id), _request_key("", request_id)
+        return next(iter(self._select(query, *keys)), None)
+
+    def delete(self, id: str) -> None:
+        with self._transaction() as database:
+            _delete(database, "checkpoint", id)
+            _delete(database, "result", id)
+            database.execute("DELETE FROM jobs WHERE id = ?", [id])
+        self._select("PRAGMA wal_checkpoint(TRUNCATE)")  # the log has copies of its pages
 
     def newest(self, limit: int, before: str = "") -> list[Job]:
         """The newest jobs, or those that came before the job with the id `before`."""
@@ -164,6 +178,7 @@ class Store:
             # With a write-ahead log, a reader such as a backup holds up no write.
             database.execute("PRAGMA journal_mode = WAL")
             database.execute("PRAGMA synchronous = FULL")
+            database.execute("PRAGMA secure_delete = ON")
             database.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
             if steps := "".join(_MIGRATIONS[version:]):
                 stamp = f"PRAGMA user_version = {SCHEMA_VERSION};"
@@ -206,6 +221,13 @@ _CANNOT_WRITE = {
     sqlite3.SQLITE_READONLY,
     sqlite3.SQLITE_CANTOPEN,
 }
+
+
+def _request_key(client: str, request_id: str) -> str | bytes | None:
+    """A known client's is a blob, which SQLite never takes to equal a text."""
+    if not request_id:
+        return None
+    return f"{client}\n{request_id}".encode() if client else request_id
 
 
 def _write(database: sqlite3.Connection, kind: Kind, id: str, data: bytes, *others: str) -> None:

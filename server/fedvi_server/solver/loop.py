@@ -53,6 +53,7 @@ def solve(
     A caller that asks the nodes before or after the loop gives its `federation`, so that all rounds
     are in one ledger. If its latest sample is at the start, that round is not repeated.
     """
+    assert settings.secure_sum == (instance.secure_sum is not None)
     d, nodes = instance.domain.dimension, len(instance.nodes)
     require_memory(
         8 * d * (_VECTORS + _VECTORS_PER_NODE * nodes),

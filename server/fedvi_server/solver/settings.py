@@ -27,6 +27,9 @@ class Settings(Options):
             choices=("never", "auto", "always"),
         ),
     ] = "never"
+    secure_sum: Annotated[
+        bool, Option("Mask the workers' replies, so that the server sees only their sum.")
+    ] = False
     point: Annotated[
         str, Option("Return the best point, or the paper's average.", choices=("best", "average"))
     ] = "best"

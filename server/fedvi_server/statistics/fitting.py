@@ -78,6 +78,7 @@ def fit(
         "groups": _groups(estimator, solved, estimates.value, [site["name"] for site in sites]),
         "validation": validation,
         "options": to_plain(family.options.chosen() | family.problem.data.chosen()),
+        "secure_sum": settings.secure_sum,
         "job": None,
         "version": version("fedvi"),
     }

@@ -33,6 +33,8 @@ def measures(tally: Tally, coding: Coding, units: Units) -> Json:
         return found | {"concordance": tally.correct / tally.pairs if tally.pairs else None}
     if coding.classes:
         found["accuracy"] = tally.correct / tally.weight
+        if not tally.has_histograms:
+            return found
     if coding.family == BINOMIAL:
         return found | _auc(tally) | {"calibration": _calibration(tally, units)}
     if coding.family == MULTINOMIAL:

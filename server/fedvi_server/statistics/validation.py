@@ -8,6 +8,7 @@ from fedvi_common.arrays import Vector
 from fedvi_common.data.column import listing
 from fedvi_common.errors import Cancelled
 from fedvi_common.records import Json
+from fedvi_common.regression.options import COX
 from fedvi_common.regression.tally import TALLY_LENGTH, Tally
 from fedvi_server.solver.loop import Watch
 from fedvi_server.statistics.estimation import Estimator, Solved
@@ -24,7 +25,7 @@ def validate(
     warnings: list[str] = []
     if scaling.options.holdout:
         method, replies = "holdout", _tallies(estimator, solved)
-        tallies = [replies[node] for node in nodes]
+        tallies = replies if federation.is_secure else [replies[node] for node in nodes]
     elif scaling.options.leave_site_out:
         method, tallies = "leave-site-out", []
         for node, site in zip(nodes, sites, strict=True):
@@ -37,7 +38,18 @@ def validate(
         measures(Tally.from_vector(tally), scaling.coding, units)
         for tally in (np.sum(tallies, axis=0), *tallies)
     )
-    named = [{"name": site, **found} for site, found in zip(sites, each, strict=True)]
+    if (
+        scaling.coding.classes
+        and scaling.family != COX
+        and overall["rows"]
+        and not overall["calibration"]
+    ):
+        warnings.append(
+            "There is no AUC or calibration, since a site's policy (min_count) lets its "
+            "histogram of scores leave only in a secure sum."
+        )
+    by_site = () if federation.is_secure else zip(sites, each, strict=True)
+    named = [{"name": site, **found} for site, found in by_site]
     return {"method": method, **overall, "sites": named}, warnings
 
 

@@ -42,7 +42,7 @@ def test_the_probe_and_the_check_dial_loopback_directly(enter, proxy, host):
 
 @pytest.mark.parametrize("host", ["127.8.9.10", "[::1]", "LOCALHOST.", "site.localhost"])
 def test_no_spelling_of_loopback_is_proxied(proxy, host):
-    assert not Endpoint(dial_address(host, 7070), "worker", insecure=True).proxied
+    assert not Endpoint(dial_address(host, 7070), "worker", insecure=True).proxy
 
 
 def test_a_local_cluster_dials_directly(proxy, site_files, capfd):

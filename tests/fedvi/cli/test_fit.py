@@ -11,7 +11,7 @@ import fedvi as package
 from fedvi_common.data import DataOptions
 from fedvi_common.errors import NodeError
 from fedvi_common.problems.spec import Problem
-from fedvi_server.transport.dialled.peer import RemoteNode
+from fedvi_server.transport.remote import RemoteNode
 from tests.support.deployment import Deployment
 from tests.support.regressions import FAMILIES, by_site, column, quiet_fit, random_rows
 from tests.support.workers import serving

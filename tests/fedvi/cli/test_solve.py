@@ -52,7 +52,7 @@ def test_the_printed_ledger_matches_the_message_log(fedvi, shards, tmp_path):
 
 
 def test_a_wrong_count_is_reported(fedvi, shards, monkeypatch):
-    from fedvi_server.transport.dialled.peer import RemoteNode
+    from fedvi_server.transport.remote import RemoteNode
 
     honest = RemoteNode.traffic
     monkeypatch.setattr(RemoteNode, "traffic", lambda node: {"jvp": honest(node)["jvp"]})

@@ -3,6 +3,7 @@ import pytest
 import yaml
 
 from fedvi.cli import load_command
+from fedvi_worker.policy import Policy
 from tests.support import ROOT
 
 VERSION = kubernetes_validate.latest_version()
@@ -26,16 +27,43 @@ def test_the_schema_check_notices_a_misspelt_field():
         kubernetes_validate.validate(deployment, VERSION, strict=True)
 
 
-def test_commands_parse_and_services_lead_to_the_ports_they_listen_on():
-    pods = [deployment["spec"]["template"] for deployment in resources("Deployment")]
-    addresses, options = set(), {}
-    for service in resources("Service"):
-        [pod] = [p for p in pods if p["metadata"]["labels"] == service["spec"]["selector"]]
-        name, *arguments = pod["spec"]["containers"][0]["args"]
-        command = load_command(name)
-        options[name] = command.make_context(name, arguments).params
-        port = service["spec"]["ports"][0]["port"]
-        assert options[name]["listen"] == f"0.0.0.0:{port}"
-        addresses.add(f"{service['metadata']['name']}:{port}")
+def pods():
+    return {d["metadata"]["name"]: d["spec"]["template"]["spec"] for d in resources("Deployment")}
 
-    assert set(options["server"]["worker"]) == addresses - {"server:7000"}
+
+def options_of(pod):
+    name, *arguments = pod["containers"][0]["args"]
+    return load_command(name).make_context(name, arguments).params
+
+
+def test_the_site_dials_the_port_that_the_server_listens_on():
+    [service], server, site = resources("Service"), *map(options_of, pods().values())
+    port = service["spec"]["ports"][0]["port"]
+    assert server["listen"] == f"0.0.0.0:{port}"
+    assert site["connect"] == f"{service['metadata']['name']}:{port}"
+    assert "ports" not in pods()["north"]["containers"][0]
+
+
+def test_the_sites_policy_is_one(file):
+    [config] = resources("ConfigMap")
+    assert Policy.read(file(config["data"]["policy.toml"])).secure_sum
+
+
+@pytest.mark.parametrize("name", pods())
+def test_pods_meet_the_restricted_level_and_have_resources_and_probes(name):
+    """The rules are those of Kubernetes' Pod Security Standards."""
+    pod = pods()[name]
+    [container] = pod["containers"]
+    allowed = {"configMap", "csi", "downwardAPI", "emptyDir", "ephemeral", "projected", "secret"}
+    assert all(v.keys() <= {"name", "persistentVolumeClaim", *allowed} for v in pod["volumes"])
+    assert not {"hostNetwork", "hostPID", "hostIPC", "initContainers"} & pod.keys()
+    assert not any("hostPort" in port for port in container.get("ports", ()))
+    context = pod["securityContext"] | container["securityContext"]
+    assert not {"privileged", "procMount", "sysctls", "seLinuxOptions"} & context.keys()
+    assert context["runAsNonRoot"] is True
+    assert context["runAsUser"] > 0
+    assert context["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert context["allowPrivilegeEscalation"] is False
+    assert context["capabilities"] == {"drop": ["ALL"]}
+    assert container["resources"].keys() == {"requests", "limits"}
+    assert {"readinessProbe", "livenessProbe"} <= container.keys()

@@ -11,6 +11,7 @@ from fedvi_server.jobs import spec
 from fedvi_server.jobs import store as store_module
 from fedvi_server.jobs.execution import Executor, Run
 from fedvi_server.jobs.metrics import Metrics
+from fedvi_server.jobs.roster import Roster
 from fedvi_server.jobs.store import Store
 from fedvi_server.solver.settings import Settings
 from tests.support import ROOT
@@ -47,9 +48,10 @@ def test_the_manuals_backup_disturbs_no_job_and_restores_all(shards, tmp_path, m
 def test_a_lock_costs_a_running_job_only_its_checkpoints(shards, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(store_module, "BUSY_SECONDS", 0.01)
     site = Site(str(shards[0]))
-    run = Run(Job(id="a", spec=spec.complete(JobSpec(), site, Settings())))
+    roster = Roster(site.problem, site, {}, None)
+    run = Run(Job(id="a", spec=spec.complete(JobSpec(), ["server"], roster, Settings())))
     with closing(Store(tmp_path)) as store, closing(sqlite3.connect(store.path)) as writer:
         writer.execute("BEGIN EXCLUSIVE")
-        job, _ = Executor(site, [], store, Metrics()).execute(run, 0)
+        job, _ = Executor(roster, store, Metrics()).execute(run, 0)
     assert job.status == "converged"
     assert "skipped a checkpoint: another program has locked" in caplog.text

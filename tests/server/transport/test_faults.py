@@ -22,7 +22,7 @@ from fedvi_server.federation.local import LocalPeer
 from fedvi_server.solver import loop
 from fedvi_server.solver.settings import Settings
 from fedvi_server.transport.dialled import Connection, RemotePeer, peer
-from fedvi_worker import operators as worker_operators
+from fedvi_worker import handler
 from fedvi_worker.listen import Worker
 from tests.support import operators
 from tests.support.deployment import until
@@ -125,7 +125,7 @@ def test_a_worker_that_comes_back_with_other_data_is_named(enter):
 
 def test_a_worker_that_comes_back_with_another_version_is_named(enter, monkeypatch):
     node = come_back(enter)
-    monkeypatch.setattr(worker_operators, "PROTOCOL_VERSION", 2)
+    monkeypatch.setattr(handler, "PROTOCOL_VERSION", 2)
     with pytest.raises(NodeError, match=f"{node.name}: it speaks protocol version 2, not 1"):
         node.ask("operator", Z)()
 

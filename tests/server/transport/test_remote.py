@@ -17,8 +17,8 @@ from fedvi_server.federation.local import LocalPeer
 from fedvi_server.solver import loop
 from fedvi_server.solver.settings import Settings
 from fedvi_server.transport.dialled import Connection, RemotePeer
+from fedvi_worker.handler import CAPACITY
 from fedvi_worker.listen import MAX_CALLS
-from fedvi_worker.operators import CAPACITY
 from tests.support import operators
 from tests.support.deployment import until
 from tests.support.workers import HOOKED, MOODY, closed_port, cubic, serving

@@ -190,7 +190,7 @@ def column_warnings(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[s
             f"values; if that means a missing value, give --missing '{option}'."
         )
     else:
-        yield from _of_units(name, parts)
+        yield from unit_warnings(name, parts)
 
 
 def _differing_values(parts: Mapping[str, ColumnSummary]) -> str | None:
@@ -219,7 +219,7 @@ def _of_mixed_column(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[
         )
 
 
-def _of_units(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:
+def unit_warnings(name: str, parts: Mapping[str, ColumnSummary]) -> Iterator[str]:
     varied = {
         s: part for s, part in parts.items() if part.numbers >= _LEAST_ROWS and part.deviation > 0
     }

@@ -6,6 +6,7 @@ import numpy as np
 
 from fedvi_common.arrays import Indices
 from fedvi_common.data.agreement import symptoms
+from fedvi_common.data.agreement.counts import rarest, unusual
 from fedvi_common.data.agreement.summary import (
     ROW_NUMBERS,
     ColumnSummary,
@@ -81,6 +82,7 @@ def _table(table: TableShard, options: DataOptions) -> TableSummary:
                 table.lines,
                 p in categorical,
                 p in table.confirmed,
+                table.least_count,
             )
             for p in features
         ),
@@ -97,7 +99,7 @@ def shared_tally(column: Column) -> dict[str, int] | None:
 
 
 def summarise_column(
-    name: str, column: Column, lines: Indices, categorical: bool, confirmed: bool
+    name: str, column: Column, lines: Indices, categorical: bool, confirmed: bool, least_count: int
 ) -> ColumnSummary:
     """`categorical` is anyone's word for it, and `confirmed` the owner's."""
     numbers, is_word = column.numbers[~np.isnan(column.numbers)], column.codes >= 0
@@ -126,6 +128,10 @@ def summarise_column(
     summary = ColumnSummary(
         name, len(numbers), words, mean, deviation, categorical, values, identifier, first_word
     )
+    if least_count and values and rarest(column) < least_count:
+        summary = replace(summary, values=None)
+    if least_count and (0 < unusual(numbers) < least_count or 0 < len(numbers) < least_count):
+        return replace(summary, mean=0.0, deviation=0.0, veiled=True)
     if categorical:  # the user has said what it holds, but only its owner can vouch for a slip
         doubtful = not confirmed and symptoms.has_lone_word(column)
         return replace(summary, stray_words=doubtful or None)

@@ -26,6 +26,7 @@ class ColumnSummary:
     kind: str | None = None  # what else the column seems to hold; see `symptoms.kind_of`
     sentinels: tuple[str, ...] | None = None  # codes such as 999 that seem to mean "missing"
     fractions: bool | None = None  # told only of a column that is named like the row numbers
+    veiled: bool | None = None  # the mean and the deviation are withheld
 
     def discreet(self) -> "ColumnSummary":
         return replace(self, first_word=None, values=None if self.stray_words else self.values)

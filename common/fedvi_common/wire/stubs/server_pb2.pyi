@@ -3,7 +3,7 @@
 isort:skip_file
 The job service of `fedvi server`.
 
-The server holds one shard and knows its workers. A job is one solve over all of them. A client
+The server knows its workers, and may hold a shard. A job is one solve over them. A client
 submits a job, watches it, and fetches the result:
 
   job = SubmitJob(request_id: "<a fresh UUID>", spec: {settings: {"tol": "1e-8"}})
@@ -17,7 +17,7 @@ With TLS, a caller needs a certificate of the client role from the federation's 
 also offers standard gRPC health (grpc.health.v1) and reflection.
 
 Status codes that any call may return:
-  PERMISSION_DENIED   the certificate has another role
+  PERMISSION_DENIED   the certificate has another role, or is revoked
   INVALID_ARGUMENT    the request is malformed; the message says how
   NOT_FOUND           no job has this id
   RESOURCE_EXHAUSTED  the queue, the watchers or the server's disk are full; try again later
@@ -69,6 +69,7 @@ class JobSpec(google.protobuf.message.Message):
 
     PROBLEM_FIELD_NUMBER: builtins.int
     SETTINGS_FIELD_NUMBER: builtins.int
+    SITES_FIELD_NUMBER: builtins.int
     @property
     def problem(self) -> fedvi_common.wire.stubs.worker_pb2.Problem:
         """The name is empty or the server's own problem. A server that holds labelled rows serves
@@ -82,7 +83,14 @@ class JobSpec(google.protobuf.message.Message):
           method      "adaptive" by default. The error for an unknown one lists them all.
           tol         require gap <= tol * the gap at the start; "1e-6" by default
           max-rounds  stop after this many rounds
+          secure-sum  "true" lets the server see only the sum of the workers' replies
         `fedvi submit --help` lists the others. An unknown name is refused.
+        """
+
+    @property
+    def sites(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """The workers to use, each by its name or its NodeStatus.address. If empty, those that the server
+        has at the moment of submission. The server's own shard always takes part, as "server".
         """
 
     def __init__(
@@ -90,9 +98,10 @@ class JobSpec(google.protobuf.message.Message):
         *,
         problem: fedvi_common.wire.stubs.worker_pb2.Problem | None = ...,
         settings: collections.abc.Mapping[builtins.str, builtins.str] | None = ...,
+        sites: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["problem", b"problem"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["problem", b"problem", "settings", b"settings"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["problem", b"problem", "settings", b"settings", "sites", b"sites"]) -> None: ...
 
 global___JobSpec = JobSpec
 
@@ -103,7 +112,7 @@ class SubmitJobRequest(google.protobuf.message.Message):
     REQUEST_ID_FIELD_NUMBER: builtins.int
     SPEC_FIELD_NUMBER: builtins.int
     request_id: builtins.str
-    """Chosen by the client, at most 128 characters, and unique among all clients: a UUID will do.
+    """Chosen by the client, at most 128 characters, and unique among its own: a UUID will do.
     If it is empty, every call makes a new job.
     """
     @property
@@ -180,6 +189,9 @@ class Job(google.protobuf.message.Message):
     SUBMITTED_FIELD_NUMBER: builtins.int
     WAITING_FOR_FIELD_NUMBER: builtins.int
     DATA_JSON_FIELD_NUMBER: builtins.int
+    SUBMITTED_BY_FIELD_NUMBER: builtins.int
+    CANCELLED_BY_FIELD_NUMBER: builtins.int
+    ABSENT_FIELD_NUMBER: builtins.int
     id: builtins.str
     request_id: builtins.str
     state: global___Job.State.ValueType
@@ -193,6 +205,10 @@ class Job(google.protobuf.message.Message):
     """What a job on labelled rows has read, from its start: the "data" object of its result's
     details_json. Empty for other problems, and where it would be above 128 KiB.
     """
+    submitted_by: builtins.str
+    """The names in the clients' certificates. Empty without TLS."""
+    cancelled_by: builtins.str
+    """the last to do so"""
     @property
     def spec(self) -> global___JobSpec:
         """As it is run, with the server's defaults filled in."""
@@ -209,6 +225,10 @@ class Job(google.protobuf.message.Message):
         has failed and is being repeated, or has lasted over 5 s. Empty in every other state.
         """
 
+    @property
+    def absent(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """Sites that had lately been connected, but were left out because they were not at submission."""
+
     def __init__(
         self,
         *,
@@ -222,9 +242,12 @@ class Job(google.protobuf.message.Message):
         submitted: google.protobuf.timestamp_pb2.Timestamp | None = ...,
         waiting_for: collections.abc.Iterable[builtins.str] | None = ...,
         data_json: builtins.str = ...,
+        submitted_by: builtins.str = ...,
+        cancelled_by: builtins.str = ...,
+        absent: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["progress", b"progress", "spec", b"spec", "submitted", b"submitted"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["data_json", b"data_json", "id", b"id", "message", b"message", "progress", b"progress", "request_id", b"request_id", "spec", b"spec", "state", b"state", "status", b"status", "submitted", b"submitted", "waiting_for", b"waiting_for"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["absent", b"absent", "cancelled_by", b"cancelled_by", "data_json", b"data_json", "id", b"id", "message", b"message", "progress", b"progress", "request_id", b"request_id", "spec", b"spec", "state", b"state", "status", b"status", "submitted", b"submitted", "submitted_by", b"submitted_by", "waiting_for", b"waiting_for"]) -> None: ...
 
 global___Job = Job
 
@@ -365,14 +388,17 @@ class NodeStatus(google.protobuf.message.Message):
     DETAIL_FIELD_NUMBER: builtins.int
     IDENTITY_FIELD_NUMBER: builtins.int
     ROWS_FIELD_NUMBER: builtins.int
+    NAME_FIELD_NUMBER: builtins.int
     address: builtins.str
-    """HOST:PORT, or "server" """
+    """HOST:PORT, the name of a site that dials in, or "server" """
     serving: builtins.bool
     detail: builtins.str
     """for people: what is wrong, if it is not serving"""
     identity: builtins.str
     """a digest of the shard; empty if the node did not answer"""
     rows: builtins.int
+    name: builtins.str
+    """in its certificate; else its address"""
     def __init__(
         self,
         *,
@@ -381,8 +407,9 @@ class NodeStatus(google.protobuf.message.Message):
         detail: builtins.str = ...,
         identity: builtins.str = ...,
         rows: builtins.int = ...,
+        name: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["address", b"address", "detail", b"detail", "identity", b"identity", "rows", b"rows", "serving", b"serving"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["address", b"address", "detail", b"detail", "identity", b"identity", "name", b"name", "rows", b"rows", "serving", b"serving"]) -> None: ...
 
 global___NodeStatus = NodeStatus
 
@@ -391,14 +418,20 @@ class ListColumnsRequest(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     DATA_JSON_FIELD_NUMBER: builtins.int
+    SITES_FIELD_NUMBER: builtins.int
     data_json: builtins.str
     """as Problem.data_json"""
+    @property
+    def sites(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """as JobSpec.sites"""
+
     def __init__(
         self,
         *,
         data_json: builtins.str = ...,
+        sites: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["data_json", b"data_json"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["data_json", b"data_json", "sites", b"sites"]) -> None: ...
 
 global___ListColumnsRequest = ListColumnsRequest
 

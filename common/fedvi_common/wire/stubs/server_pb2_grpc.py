@@ -64,6 +64,11 @@ class ServerStub(object):
                 request_serializer=fedvi_dot_v1_dot_server__pb2.JobRequest.SerializeToString,
                 response_deserializer=fedvi_dot_v1_dot_server__pb2.Job.FromString,
                 _registered_method=True)
+        self.DeleteJob = channel.unary_unary(
+                '/fedvi.v1.Server/DeleteJob',
+                request_serializer=fedvi_dot_v1_dot_server__pb2.JobRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_server__pb2.Job.FromString,
+                _registered_method=True)
         self.GetResult = channel.unary_stream(
                 '/fedvi.v1.Server/GetResult',
                 request_serializer=fedvi_dot_v1_dot_server__pb2.JobRequest.SerializeToString,
@@ -130,6 +135,14 @@ class ServerServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def DeleteJob(self, request, context):
+        """Removes a job, with its result and its checkpoint, and returns it as it was.
+        PERMISSION_DENIED: another client submitted it. FAILED_PRECONDITION: it is queued or running.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetResult(self, request, context):
         """Sends the result in parts, each far below gRPC's default limit of 4 MiB.
         FAILED_PRECONDITION: the job has none; see Job.status.
@@ -139,7 +152,7 @@ class ServerServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def ListNodes(self, request, context):
-        """Asks every worker how it is. The first node is the server itself.
+        """Asks every worker how it is. The first node is the server itself, if it has a shard.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -183,6 +196,11 @@ def add_ServerServicer_to_server(servicer, server):
             ),
             'ResumeJob': grpc.unary_unary_rpc_method_handler(
                     servicer.ResumeJob,
+                    request_deserializer=fedvi_dot_v1_dot_server__pb2.JobRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_server__pb2.Job.SerializeToString,
+            ),
+            'DeleteJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.DeleteJob,
                     request_deserializer=fedvi_dot_v1_dot_server__pb2.JobRequest.FromString,
                     response_serializer=fedvi_dot_v1_dot_server__pb2.Job.SerializeToString,
             ),
@@ -362,6 +380,33 @@ class Server(object):
             request,
             target,
             '/fedvi.v1.Server/ResumeJob',
+            fedvi_dot_v1_dot_server__pb2.JobRequest.SerializeToString,
+            fedvi_dot_v1_dot_server__pb2.Job.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def DeleteJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Server/DeleteJob',
             fedvi_dot_v1_dot_server__pb2.JobRequest.SerializeToString,
             fedvi_dot_v1_dot_server__pb2.Job.FromString,
             options,

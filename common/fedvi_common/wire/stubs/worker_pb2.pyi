@@ -25,8 +25,11 @@ Status codes:
   FAILED_PRECONDITION  setup_digest is not known (any more); send the setup itself
   NOT_FOUND            the worker holds another shard than Setup.identity
   UNIMPLEMENTED        the worker speaks another version than Setup.protocol_version
-  PERMISSION_DENIED    the certificate is not allowed, or the owner has switched Jacobian off
-  OUT_OF_RANGE         d is too large for Jacobian
+  PERMISSION_DENIED    the certificate is not allowed, the owner has switched Jacobian off, the
+                       owner's policy forbids it, or the audit log cannot be written
+  OUT_OF_RANGE         d is too large for Jacobian. Or the point is beyond what the policy or the
+                       secure sum allows: then the message has the words "take a shorter step".
+  ABORTED              the session of the secure sum is not known (any more); open a new one
   INTERNAL             the operator failed, or its value is not finite. In that case the message
                        has the words "is not finite", and the server tries a shorter step.
   RESOURCE_EXHAUSTED   the request is too large, or too many calls are running
@@ -100,22 +103,34 @@ class DescribeRequest(google.protobuf.message.Message):
 
     PROBLEM_FIELD_NUMBER: builtins.int
     DRAFT_JSON_FIELD_NUMBER: builtins.int
+    ORIGIN_FIELD_NUMBER: builtins.int
+    VEILED_FIELD_NUMBER: builtins.int
+    BRIEF_FIELD_NUMBER: builtins.int
     draft_json: builtins.str
     """A JSON object, or empty. A regression is described twice: the server agrees on its terms from
     the first summaries, sends them here, and gets the terms' moments as the second summary.
     """
+    veiled: builtins.bool
+    """for a secure sum: leave out the moments, and the counts of classes"""
+    brief: builtins.bool
+    """answer with only the version, the identity, the rows and the site's name"""
     @property
     def problem(self) -> global___Problem:
         """absent: the owner's problem"""
 
+    @property
+    def origin(self) -> global___Origin: ...
     def __init__(
         self,
         *,
         problem: global___Problem | None = ...,
         draft_json: builtins.str = ...,
+        origin: global___Origin | None = ...,
+        veiled: builtins.bool = ...,
+        brief: builtins.bool = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["problem", b"problem"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["draft_json", b"draft_json", "problem", b"problem"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["origin", b"origin", "problem", b"problem"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["brief", b"brief", "draft_json", b"draft_json", "origin", b"origin", "problem", b"problem", "veiled", b"veiled"]) -> None: ...
 
 global___DescribeRequest = DescribeRequest
 
@@ -130,6 +145,7 @@ class DescribeResponse(google.protobuf.message.Message):
     PROBLEM_FIELD_NUMBER: builtins.int
     SUMMARY_JSON_FIELD_NUMBER: builtins.int
     NO_JACOBIAN_FIELD_NUMBER: builtins.int
+    SITE_FIELD_NUMBER: builtins.int
     protocol_version: builtins.int
     """1; changes only when old and new callers cannot mix"""
     identity: builtins.str
@@ -144,6 +160,8 @@ class DescribeResponse(google.protobuf.message.Message):
     """A JSON object with the aggregates from which the fedvi server agrees on a feature space."""
     no_jacobian: builtins.bool
     """the owner has switched Jacobian off"""
+    site: builtins.str
+    """the name in the worker's certificate, if it has one"""
     def __init__(
         self,
         *,
@@ -154,8 +172,9 @@ class DescribeResponse(google.protobuf.message.Message):
         problem: builtins.str = ...,
         summary_json: builtins.str = ...,
         no_jacobian: builtins.bool = ...,
+        site: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["dimension", b"dimension", "identity", b"identity", "no_jacobian", b"no_jacobian", "problem", b"problem", "protocol_version", b"protocol_version", "rows", b"rows", "summary_json", b"summary_json"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["dimension", b"dimension", "identity", b"identity", "no_jacobian", b"no_jacobian", "problem", b"problem", "protocol_version", b"protocol_version", "rows", b"rows", "site", b"site", "summary_json", b"summary_json"]) -> None: ...
 
 global___DescribeResponse = DescribeResponse
 
@@ -170,6 +189,8 @@ class Setup(google.protobuf.message.Message):
     PROBLEM_FIELD_NUMBER: builtins.int
     AGREEMENT_JSON_FIELD_NUMBER: builtins.int
     NODE_FIELD_NUMBER: builtins.int
+    ORIGIN_FIELD_NUMBER: builtins.int
+    SESSION_FIELD_NUMBER: builtins.int
     protocol_version: builtins.int
     """must be the worker's"""
     identity: builtins.str
@@ -182,6 +203,12 @@ class Setup(google.protobuf.message.Message):
     def problem(self) -> global___Problem:
         """Absent: the owner's problem on this shard alone. The two fields below are then ignored."""
 
+    @property
+    def origin(self) -> global___Origin: ...
+    @property
+    def session(self) -> global___Session:
+        """if present, replies are masked"""
+
     def __init__(
         self,
         *,
@@ -190,11 +217,157 @@ class Setup(google.protobuf.message.Message):
         problem: global___Problem | None = ...,
         agreement_json: builtins.str = ...,
         node: builtins.int = ...,
+        origin: global___Origin | None = ...,
+        session: global___Session | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["problem", b"problem"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["agreement_json", b"agreement_json", "identity", b"identity", "node", b"node", "problem", b"problem", "protocol_version", b"protocol_version"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["origin", b"origin", "problem", b"problem", "session", b"session"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["agreement_json", b"agreement_json", "identity", b"identity", "node", b"node", "origin", b"origin", "problem", b"problem", "protocol_version", b"protocol_version", "session", b"session"]) -> None: ...
 
 global___Setup = Setup
+
+@typing.final
+class Origin(google.protobuf.message.Message):
+    """On whose behalf the server asks, for the worker's policy and its audit log."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    JOB_FIELD_NUMBER: builtins.int
+    ANALYST_FIELD_NUMBER: builtins.int
+    job: builtins.str
+    analyst: builtins.str
+    """the name in the certificate that submitted the job"""
+    def __init__(
+        self,
+        *,
+        job: builtins.str = ...,
+        analyst: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["analyst", b"analyst", "job", b"job"]) -> None: ...
+
+global___Origin = Origin
+
+@typing.final
+class SessionRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    RUN_FIELD_NUMBER: builtins.int
+    ROSTER_FIELD_NUMBER: builtins.int
+    ORIGIN_FIELD_NUMBER: builtins.int
+    run: builtins.bytes
+    """16 to 64 random bytes; asking again gives the same key"""
+    @property
+    def roster(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """the names of all sites in the sum: three or more, this one too"""
+
+    @property
+    def origin(self) -> global___Origin: ...
+    def __init__(
+        self,
+        *,
+        run: builtins.bytes = ...,
+        roster: collections.abc.Iterable[builtins.str] | None = ...,
+        origin: global___Origin | None = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["origin", b"origin"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["origin", b"origin", "roster", b"roster", "run", b"run"]) -> None: ...
+
+global___SessionRequest = SessionRequest
+
+@typing.final
+class SignedKey(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PUBLIC_KEY_FIELD_NUMBER: builtins.int
+    CERTIFICATE_FIELD_NUMBER: builtins.int
+    SIGNATURE_FIELD_NUMBER: builtins.int
+    public_key: builtins.bytes
+    """X25519"""
+    certificate: builtins.bytes
+    """the site's, in DER; empty without TLS"""
+    signature: builtins.bytes
+    """of the run, the roster and the key, by the certificate's key"""
+    def __init__(
+        self,
+        *,
+        public_key: builtins.bytes = ...,
+        certificate: builtins.bytes = ...,
+        signature: builtins.bytes = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["certificate", b"certificate", "public_key", b"public_key", "signature", b"signature"]) -> None: ...
+
+global___SignedKey = SignedKey
+
+@typing.final
+class Session(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    RUN_FIELD_NUMBER: builtins.int
+    KEYS_FIELD_NUMBER: builtins.int
+    run: builtins.bytes
+    @property
+    def keys(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___SignedKey]:
+        """in the roster's order"""
+
+    def __init__(
+        self,
+        *,
+        run: builtins.bytes = ...,
+        keys: collections.abc.Iterable[global___SignedKey] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["keys", b"keys", "run", b"run"]) -> None: ...
+
+global___Session = Session
+
+@typing.final
+class TotalsRequest(google.protobuf.message.Message):
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PROBLEM_FIELD_NUMBER: builtins.int
+    DRAFT_JSON_FIELD_NUMBER: builtins.int
+    ORIGIN_FIELD_NUMBER: builtins.int
+    SESSION_FIELD_NUMBER: builtins.int
+    draft_json: builtins.str
+    """a JSON object that says which totals"""
+    @property
+    def problem(self) -> global___Problem: ...
+    @property
+    def origin(self) -> global___Origin: ...
+    @property
+    def session(self) -> global___Session: ...
+    def __init__(
+        self,
+        *,
+        problem: global___Problem | None = ...,
+        draft_json: builtins.str = ...,
+        origin: global___Origin | None = ...,
+        session: global___Session | None = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["origin", b"origin", "problem", b"problem", "session", b"session"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["draft_json", b"draft_json", "origin", b"origin", "problem", b"problem", "session", b"session"]) -> None: ...
+
+global___TotalsRequest = TotalsRequest
+
+@typing.final
+class Masked(google.protobuf.message.Message):
+    """Little-endian words of one width, which mean something only in the sum over a whole roster."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    WORDS_FIELD_NUMBER: builtins.int
+    CHECK_FIELD_NUMBER: builtins.int
+    words: builtins.bytes
+    """one for each number; the blocks of a matrix are concatenated"""
+    check: builtins.bytes
+    """one more, whose sum is 0. Of a matrix, only the first block has it."""
+    def __init__(
+        self,
+        *,
+        words: builtins.bytes = ...,
+        check: builtins.bytes = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["check", b"check", "words", b"words"]) -> None: ...
+
+global___Masked = Masked
 
 @typing.final
 class OperatorRequest(google.protobuf.message.Message):
@@ -234,19 +407,26 @@ class OperatorResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """d numbers"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___OperatorResponse = OperatorResponse
 
@@ -288,19 +468,26 @@ class JVPResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """d numbers"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___JVPResponse = JVPResponse
 
@@ -336,19 +523,26 @@ class JacobianResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """one or more whole rows, each of d numbers"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___JacobianResponse = JacobianResponse
 
@@ -384,19 +578,26 @@ class LossResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """1 number"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___LossResponse = LossResponse
 
@@ -432,19 +633,26 @@ class MeatResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """one or more whole rows, each of d numbers"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___MeatResponse = MeatResponse
 
@@ -486,19 +694,26 @@ class MeatProductResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """d numbers"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___MeatProductResponse = MeatProductResponse
 
@@ -534,18 +749,25 @@ class ValidationResponse(google.protobuf.message.Message):
 
     VALUES_FIELD_NUMBER: builtins.int
     SETUP_DIGEST_FIELD_NUMBER: builtins.int
+    MASKED_FIELD_NUMBER: builtins.int
     setup_digest: builtins.bytes
     """only if the request had a setup"""
     @property
     def values(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.float]:
         """409 numbers; docs/protocol.md lists them"""
 
+    @property
+    def masked(self) -> global___Masked:
+        """in place of `values`, if the setup has a session"""
+
     def __init__(
         self,
         *,
         values: collections.abc.Iterable[builtins.float] | None = ...,
         setup_digest: builtins.bytes = ...,
+        masked: global___Masked | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["masked", b"masked"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["masked", b"masked", "setup_digest", b"setup_digest", "values", b"values"]) -> None: ...
 
 global___ValidationResponse = ValidationResponse

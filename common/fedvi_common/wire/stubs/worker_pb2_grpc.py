@@ -39,6 +39,16 @@ class WorkerStub(object):
                 request_serializer=fedvi_dot_v1_dot_worker__pb2.DescribeRequest.SerializeToString,
                 response_deserializer=fedvi_dot_v1_dot_worker__pb2.DescribeResponse.FromString,
                 _registered_method=True)
+        self.OpenSession = channel.unary_unary(
+                '/fedvi.v1.Worker/OpenSession',
+                request_serializer=fedvi_dot_v1_dot_worker__pb2.SessionRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_worker__pb2.SignedKey.FromString,
+                _registered_method=True)
+        self.Totals = channel.unary_unary(
+                '/fedvi.v1.Worker/Totals',
+                request_serializer=fedvi_dot_v1_dot_worker__pb2.TotalsRequest.SerializeToString,
+                response_deserializer=fedvi_dot_v1_dot_worker__pb2.Masked.FromString,
+                _registered_method=True)
         self.Operator = channel.unary_unary(
                 '/fedvi.v1.Worker/Operator',
                 request_serializer=fedvi_dot_v1_dot_worker__pb2.OperatorRequest.SerializeToString,
@@ -81,6 +91,20 @@ class WorkerServicer(object):
 
     def Describe(self, request, context):
         """What the worker holds, in aggregates.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def OpenSession(self, request, context):
+        """Starts a secure sum with a fresh key. docs/secure-sum.md has the whole scheme.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Totals(self, request, context):
+        """In a secure sum: the moments and counts that a veiled description lacks, masked.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -145,6 +169,16 @@ def add_WorkerServicer_to_server(servicer, server):
                     request_deserializer=fedvi_dot_v1_dot_worker__pb2.DescribeRequest.FromString,
                     response_serializer=fedvi_dot_v1_dot_worker__pb2.DescribeResponse.SerializeToString,
             ),
+            'OpenSession': grpc.unary_unary_rpc_method_handler(
+                    servicer.OpenSession,
+                    request_deserializer=fedvi_dot_v1_dot_worker__pb2.SessionRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_worker__pb2.SignedKey.SerializeToString,
+            ),
+            'Totals': grpc.unary_unary_rpc_method_handler(
+                    servicer.Totals,
+                    request_deserializer=fedvi_dot_v1_dot_worker__pb2.TotalsRequest.FromString,
+                    response_serializer=fedvi_dot_v1_dot_worker__pb2.Masked.SerializeToString,
+            ),
             'Operator': grpc.unary_unary_rpc_method_handler(
                     servicer.Operator,
                     request_deserializer=fedvi_dot_v1_dot_worker__pb2.OperatorRequest.FromString,
@@ -208,6 +242,60 @@ class Worker(object):
             '/fedvi.v1.Worker/Describe',
             fedvi_dot_v1_dot_worker__pb2.DescribeRequest.SerializeToString,
             fedvi_dot_v1_dot_worker__pb2.DescribeResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def OpenSession(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Worker/OpenSession',
+            fedvi_dot_v1_dot_worker__pb2.SessionRequest.SerializeToString,
+            fedvi_dot_v1_dot_worker__pb2.SignedKey.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Totals(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/fedvi.v1.Worker/Totals',
+            fedvi_dot_v1_dot_worker__pb2.TotalsRequest.SerializeToString,
+            fedvi_dot_v1_dot_worker__pb2.Masked.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,5 +1,6 @@
 """What a certificate says about its holder."""
 
+import hashlib
 import ssl
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -49,3 +50,7 @@ class Certificate:
         if now < self.start:
             return f"is not valid before {self.start:%Y-%m-%d}; check the clock"
         return None
+
+
+def fingerprint(der: bytes) -> str:
+    return f"sha256:{hashlib.sha256(der).hexdigest()}"

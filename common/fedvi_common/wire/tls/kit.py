@@ -13,15 +13,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
-
-import grpc
+from typing import Self
 
 from fedvi_common.errors import InputError
 from fedvi_common.wire.tls.certificate import Certificate
+from fedvi_common.wire.tls.revocation import RevocationList
 from fedvi_common.wire.tls.roles import ROLES, Holder
 
 CA_FILE, CERT_FILE, KEY_FILE = "ca.pem", "cert.pem", "key.pem"
+REQUEST_FILE = "request.pem"  # beside a key that its site has made
+PUBLIC_KEY_FILE = "public.pem"  # in place of such a key, in the folder of the CA
 
 _PEM = re.compile(rb"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
 _NO_CHECK_TIME = 0x200000  # OpenSSL's X509_V_FLAG_NO_CHECK_TIME
@@ -33,6 +34,7 @@ class Kit:
     certificate: Certificate
     roots: dict[str, bytes] = field(repr=False)  # by role
     key_pair: tuple[bytes, bytes] = field(repr=False)  # key.pem and cert.pem
+    revoked: RevocationList = field(repr=False, compare=False)
 
     @classmethod
     def load(cls, directory: str | Path) -> Self:
@@ -59,7 +61,7 @@ class Kit:
             ) from None
         if set(roots) != set(ROLES):
             raise InputError(f"{folder / CA_FILE} lacks a role; make kits with `fedvi certs`")
-        return cls(folder, certificate, roots, (key, cert))
+        return cls(folder, certificate, roots, (key, cert), RevocationList(folder))
 
     @property
     def holder(self) -> Holder:
@@ -72,23 +74,6 @@ class Kit:
                 f"{self.directory} is a {self.holder.role}'s kit, but this needs a {role}'s; "
                 f"make one with `fedvi certs DIR --{role} {site}`"
             )
-
-    def channel_credentials(self, role: str) -> grpc.ChannelCredentials:
-        """For dialling a process that must have this role."""
-        return grpc.ssl_channel_credentials(self.roots[role], *self.key_pair)
-
-    def server_credentials(self) -> grpc.ServerCredentials:
-        """Admits every role, so that a caller of the wrong one can be told so."""
-        everyone = b"".join(self.roots.values())
-        return grpc.ssl_server_credentials([self.key_pair], everyone, require_client_auth=True)
-
-
-def caller_of(context: grpc.ServicerContext) -> Holder:
-    """The holder of the certificate that TLS has verified for this call."""
-    facts: Any = context.auth_context()
-    subject = facts["x509_subject"][0].decode()
-    match = re.fullmatch(r"CN=([^,]+),OU=([^,]+)", subject)
-    return Holder(*match.groups()) if match else Holder(subject, "stranger")
 
 
 def roots_by_role(bundle: bytes) -> dict[str, bytes]:
@@ -131,6 +116,16 @@ def _contents(folder: Path, name: str) -> bytes:
     except PermissionError:
         raise InputError(f"cannot read {folder / name}; run as the user who owns it") from None
     except OSError as error:
+        if (folder / REQUEST_FILE).exists() and name != KEY_FILE:
+            raise InputError(
+                f"{folder} has no {name} yet: send its {REQUEST_FILE} to the holder of the CA for "
+                f"`fedvi certs DIR --sign`, and put the files that come back beside it"
+            ) from None
+        if name == KEY_FILE and (folder / PUBLIC_KEY_FILE).exists():
+            raise InputError(
+                f"{folder} has no {KEY_FILE}, since its site made its own; copy these files into "
+                "the folder of `fedvi certs --request`, and use that"
+            ) from None
         raise InputError(
             f"cannot read {folder / name}: {error.strerror}; a kit is one site's folder, "
             "DIR/NAME, made by `fedvi certs DIR`"

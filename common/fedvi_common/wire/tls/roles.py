@@ -11,3 +11,6 @@ ROLES: tuple[Role, ...] = get_args(Role)
 class Holder:
     name: str
     role: str
+
+
+NOBODY = Holder("", "")  # a caller without TLS

@@ -1,8 +1,6 @@
 """One run's calls to one worker: counted, in the background, and repeated after a fault."""
 
-import logging
 import math
-import threading
 import time
 from collections.abc import Callable
 from concurrent import futures
@@ -12,46 +10,36 @@ from typing import Any, TypeVar, cast
 
 import grpc
 
-from fedvi_common.errors import Cancelled, NodeError
 from fedvi_common.wire.counting import ClientCounter
 from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, Keepalive, ping_expired, too_many_pings
 from fedvi_common.wire.preflight import obstacle
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
-from fedvi_server.transport.dialled import statuses
+from fedvi_server.transport import statuses
 from fedvi_server.transport.dialled.connection import Connection
-from fedvi_server.transport.dialled.outage import FIRST_PAUSE, LONGEST_PAUSE, Outage
-
-log = logging.getLogger(__name__)
+from fedvi_server.transport.dialled.outage import Outage
+from fedvi_server.transport.patience import (
+    FIRST_PAUSE,
+    LONGEST_PAUSE,
+    OVERDUE_SECONDS,
+    POLL_SECONDS,
+    Patience,
+)
 
 T = TypeVar("T")
-
-POLL_SECONDS = 0.05
-# Even with no wait at all, take long enough to learn why the worker does not answer.
-LEAST_WAIT = 0.5
-# A call with no fault is overdue after this long: by then, someone who watches wants to know why.
-OVERDUE_SECONDS = 5
 
 _SLOW_OR_CUT = "a ping went unanswered for {:g} s; it is frozen or cut off, or its link is slow"
 
 
 class Caller:
-    def __init__(
-        self,
-        connection: Connection,
-        counter: ClientCounter,
-        wait: float,
-        cancel: threading.Event | None,
-    ) -> None:
+    def __init__(self, connection: Connection, counter: ClientCounter, patience: Patience) -> None:
         self.name = connection.name
         self.meter = counter.meter
         self._connection = connection
         self._counter = counter
-        self._wait = wait
-        self._cancel = cancel or threading.Event()
+        self._patience = patience
         self._link: tuple[grpc.Channel, WorkerStub] | None = None
         self._expired: set[str] = set()  # the RPCs in whose latest call a ping expired
         self._due: dict[str, float] = {}  # by RPC, since a round may have several at once
-        self._lost_at: float | None = None  # when it was announced as lost, until it is back
 
     @property
     def overdue(self) -> bool:
@@ -62,22 +50,18 @@ class Caller:
         future = self._connection.in_background(lambda: self._call(rpc, attempt))
         return lambda: self._await(future)
 
-    def check_cancelled(self) -> None:
-        if self._cancel.is_set():
-            raise Cancelled(f"cancelled while waiting for {self.name}")
-
     def _await(self, future: Future[T]) -> T:
         while True:
             try:
                 return future.result(POLL_SECONDS)
             except TimeoutError:
-                self.check_cancelled()
+                self._patience.check_cancelled()
 
     def _call(self, rpc: str, attempt: Callable[[WorkerStub], T]) -> T:
         self._due[rpc] = time.monotonic() + OVERDUE_SECONDS
         try:
             reply = self._persist(rpc, attempt)
-            self._announce_back()
+            self._patience.announce_back()
             return reply
         finally:
             self._due.pop(rpc, None)
@@ -87,6 +71,7 @@ class Caller:
         deadline, pause, failures = math.inf, FIRST_PAUSE, 0
         while True:
             channel, stub = self._current_link()
+            self._connection.require_unrevoked(channel)
             keepalive = self._connection.keepalive
             try:
                 reply = self._attend(partial(attempt, stub), keepalive)
@@ -104,15 +89,15 @@ class Caller:
                     self._expired.discard(rpc)
                 return reply
             self._due[rpc] = time.monotonic()
-            deadline = min(deadline, self._deadline())
+            deadline = min(deadline, self._patience.deadline())
             failures += not busy
             if busy or failures > 1:
-                self._give_up_after(deadline, cause, failures)
-                self._cancel.wait(pause)
+                self._patience.give_up_after(deadline, cause, failures)
+                self._patience.pause(pause)
                 pause = min(2 * pause, LONGEST_PAUSE)
             if not busy:
                 self._sit_out(Outage(self._connection, channel, cause), deadline, failures)
-            self.check_cancelled()
+            self._patience.check_cancelled()
             self.meter.record_retry(rpc)
 
     def _learn(self, rpc: str, error: grpc.RpcError, keepalive: Keepalive) -> str:
@@ -137,61 +122,29 @@ class Caller:
             return call()
         reply = self._connection.in_background(call)
         while not futures.wait([reply], DEFAULT_KEEPALIVE.interval).done:
-            self.check_cancelled()
+            self._patience.check_cancelled()
             probe = self._connection.in_background(partial(obstacle, self._connection.endpoint))
             either: list[Future[Any]] = [reply, probe]
             if reply in futures.wait(either, return_when=futures.FIRST_COMPLETED).done:
                 break
             if step := probe.result():
-                self._announce_lost(step.detail)
-                self._give_up_after(self._deadline(), step.detail)
+                self._patience.announce_lost(step.detail)
+                self._patience.give_up_after(self._patience.deadline(), step.detail)
             else:
-                self._announce_back()
+                self._patience.announce_back()
         return reply.result()
 
     def _sit_out(self, outage: Outage, deadline: float, failures: int) -> None:
         started = time.monotonic()
         self._connection.require_alive()
         while not outage.is_over():
-            self._give_up_after(deadline, outage.cause, failures)
+            self._patience.give_up_after(deadline, outage.cause, failures)
             # The pause lets the first attempt find the cause, or that there is nothing to wait for.
             if time.monotonic() - started > 2 * FIRST_PAUSE:
-                self._announce_lost(outage.cause)
-            self._cancel.wait(POLL_SECONDS)
-            self.check_cancelled()
+                self._patience.announce_lost(outage.cause)
+            self._patience.pause(POLL_SECONDS)
             self._connection.require_alive()
-        if self._lost_at is None:
-            message = "%s broke off a call: %s. Sending it again"
-            log.warning(message, self.name, outage.cause, extra=self._event("back"))
-        self._announce_back()
-
-    def _deadline(self) -> float:
-        return (self._lost_at or time.monotonic()) + max(self._wait, LEAST_WAIT)
-
-    def _give_up_after(self, deadline: float, cause: str, failures: int = 1) -> None:
-        if time.monotonic() <= deadline:
-            return
-        if failures > 1:
-            raise NodeError(
-                f"{self.name} has not finished a call in {failures} attempts and {self._wait:g} s: "
-                f"{cause}. Look at its log and its link, or raise --wait"
-            )
-        raise NodeError(f"{self.name} has not answered for {self._wait:g} s: {cause}")
-
-    def _announce_lost(self, cause: str) -> None:
-        if self._lost_at is None:
-            self._lost_at = time.monotonic()
-            message = "%s does not answer: %s. Trying again for up to %g s"
-            log.warning(message, self.name, cause, self._wait, extra=self._event("lost"))
-
-    def _announce_back(self) -> None:
-        if (lost_at := self._lost_at) is not None:
-            seconds, self._lost_at = time.monotonic() - lost_at, None
-            message = "%s answers again after %.1f s"
-            log.warning(message, self.name, seconds, extra=self._event("back"))
-
-    def _event(self, event: str) -> dict[str, str]:
-        return {"worker": self.name, "event": event}
+        self._patience.announce_retry(outage.cause)
 
     def _current_link(self) -> tuple[grpc.Channel, WorkerStub]:
         link, channel = self._link, self._connection.channel

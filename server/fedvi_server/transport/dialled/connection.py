@@ -9,17 +9,18 @@ from typing import Self, TypeVar
 import grpc
 
 from fedvi_common.errors import NodeError
+from fedvi_common.text import inert
 from fedvi_common.wire.address import WORKER_PORT, dial_address
 from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE
 from fedvi_common.wire.limits import CONNECT_SECONDS
-from fedvi_common.wire.preflight import obstacle
+from fedvi_common.wire.preflight import RevocationWatch, obstacle
 from fedvi_common.wire.stubs import worker_pb2 as pb
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
 from fedvi_common.wire.threads import DaemonPool
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.nodes import NodeHealth
-from fedvi_server.transport.dialled import statuses
+from fedvi_server.transport import statuses
 
 T = TypeVar("T")
 
@@ -45,6 +46,7 @@ class Connection:
         self.keepalive = DEFAULT_KEEPALIVE  # of new channels; callers relax it as they learn
         self.channel = self.open_channel()
         self._exit_report = exit_report
+        self._revocations = RevocationWatch(self.endpoint)
         self._lock = threading.Lock()
         self._closed = False
         self._threads = DaemonPool()
@@ -66,13 +68,17 @@ class Connection:
         """Ask now, on a channel of its own, so that no earlier failure colours the answer."""
         try:
             with self.open_channel() as channel:
-                found = WorkerStub(channel).Describe(pb.DescribeRequest(), timeout=CONNECT_SECONDS)
+                if why := self._revocations.objection(self.channel):
+                    return NodeHealth(self.address, False, why)
+                request = pb.DescribeRequest(brief=True)
+                found = WorkerStub(channel).Describe(request, timeout=CONNECT_SECONDS)
         except grpc.RpcError as error:
-            # A worker that cannot describe its owner's problem may still serve a job's.
+            # An older worker describes its owner's problem. If it cannot, it may yet serve a job's.
             serving = error.code() == grpc.StatusCode.INVALID_ARGUMENT
             return NodeHealth(self.address, serving, self._trouble(error))
         trouble = statuses.other_version(found.protocol_version)
-        return NodeHealth(self.address, not trouble, trouble or "", found.identity, found.rows)
+        facts = found.identity, found.rows, inert(found.site)
+        return NodeHealth(self.address, not trouble, trouble or "", *facts)
 
     def open_channel(self) -> grpc.Channel:
         channel = self.endpoint.open(self.keepalive)
@@ -99,6 +105,10 @@ class Connection:
         self._require_open()
         if report := self._exit_report():
             raise NodeError(report)
+
+    def require_unrevoked(self, channel: grpc.Channel) -> None:
+        if why := self._revocations.objection(channel):
+            raise NodeError(f"{self.name}: {why}")
 
     def _require_open(self) -> None:
         if self._closed:

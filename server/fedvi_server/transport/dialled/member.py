@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from fedvi_common.errors import InputError
+from fedvi_common.problems.spec import Origin
 from fedvi_common.wire.counting import MessageLog, Observer
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.nodes import NodeHealth
@@ -20,9 +21,14 @@ class DialledWorker:
     log: MessageLog | None = None
     observe: Observer | None = None
 
-    def peer(self, cancel: threading.Event) -> RemotePeer:
+    def peer(self, cancel: threading.Event, origin: Origin) -> RemotePeer:
         return RemotePeer(
-            self.connection, wait=self.wait, cancel=cancel, log=self.log, observe=self.observe
+            self.connection,
+            wait=self.wait,
+            cancel=cancel,
+            log=self.log,
+            observe=self.observe,
+            origin=origin,
         )
 
     def health(self) -> NodeHealth:

@@ -8,9 +8,7 @@ from fedvi_common.errors import NodeError
 from fedvi_common.wire.channel import is_serving
 from fedvi_common.wire.preflight import obstacle
 from fedvi_server.transport.dialled.connection import Connection
-
-FIRST_PAUSE = 0.1
-LONGEST_PAUSE = 1.0
+from fedvi_server.transport.patience import FIRST_PAUSE, LONGEST_PAUSE
 
 
 class Outage:

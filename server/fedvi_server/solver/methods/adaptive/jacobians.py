@@ -38,5 +38,5 @@ def price_of_jacobians(federation: Federation, setting: str) -> Price:
         return Price(math.inf, f"the dimension is above {linear.DIRECT_LIMIT:,}")
     if setting == "always":
         return Price(0.0)
-    bits = 64 * d * d * (len(federation.weights) - 1)
+    bits = 8 * d * d * federation.scalar_bytes
     return Price(bits / BITS_PER_SECOND / ROUND_TRIP_SECONDS)

@@ -2,13 +2,36 @@
 
 import grpc
 
-from fedvi_common.arrays import NOT_FINITE
-from fedvi_common.errors import FedviError, InputError, NodeError, NotFinite, ShardMismatch
+from fedvi_common.arrays import NOT_FINITE, TOO_FAR
+from fedvi_common.errors import (
+    FedviError,
+    InputError,
+    NodeError,
+    NotFinite,
+    SessionLost,
+    ShardMismatch,
+)
 from fedvi_common.text import inert
 from fedvi_common.wire.gate import BUSY
 from fedvi_common.wire.limits import CALL_SECONDS, PROTOCOL_VERSION
 
 Code = grpc.StatusCode
+
+_BY_NUMBER = {code.value[0]: code for code in Code}
+
+
+class Status(grpc.RpcError):
+    """One that came in a frame, in the form that gRPC gives its own."""
+
+    def __init__(self, number: int, details: str) -> None:
+        super().__init__(details)
+        self._code, self._details = _BY_NUMBER.get(number, Code.UNKNOWN), details[:2000]
+
+    def code(self) -> grpc.StatusCode:
+        return self._code
+
+    def details(self) -> str:
+        return self._details
 
 
 def is_outage(error: grpc.RpcError) -> bool:
@@ -35,10 +58,15 @@ def refusal(worker: str, error: grpc.RpcError) -> FedviError:
     """The error for a status that a retry would not change."""
     if error.code() == Code.DEADLINE_EXCEEDED:
         return NodeError(f"{worker} is alive, but has not finished one call in {CALL_SECONDS} s")
-    if error.code() == Code.INTERNAL and NOT_FINITE in explain(error):
-        return NotFinite(f"{worker}: {explain(error)}")
-    kinds = {Code.INVALID_ARGUMENT: InputError, Code.NOT_FOUND: ShardMismatch}
-    return kinds.get(error.code(), NodeError)(f"{worker}: {explain(error)}")
+    details = explain(error).removeprefix(f"{worker}: ")
+    kinds = {
+        Code.INVALID_ARGUMENT: InputError,
+        Code.NOT_FOUND: ShardMismatch,
+        Code.ABORTED: SessionLost,
+        Code.INTERNAL: NotFinite if NOT_FINITE in details else NodeError,
+        Code.OUT_OF_RANGE: NotFinite if TOO_FAR in details else NodeError,
+    }
+    return kinds.get(error.code(), NodeError)(f"{worker}: {details}")
 
 
 def other_version(version: int) -> str | None:

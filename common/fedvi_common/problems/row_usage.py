@@ -1,0 +1,54 @@
+"""What a problem on scaled rows takes from a shard."""
+
+from fedvi_common.data import DataOptions, Schema, Shard, select
+from fedvi_common.data.agreement.counts import Counts, column_count, matrix_counts
+from fedvi_common.data.design import column_positions, design_matrix
+from fedvi_common.data.selection import labels_of, roles
+from fedvi_common.data.sparse_shard import LABEL
+from fedvi_common.data.table_shard import TableShard
+from fedvi_common.problems.family import Usage
+
+
+def row_usage(
+    model: str, content: Shard, options: DataOptions, schema: Schema | None, classes: bool
+) -> Usage:
+    """A schema chooses the label and the columns anew, whatever the options say."""
+    shard = select(content, options)
+    if isinstance(shard, TableShard):
+        label, group, features = _positions(shard, options, schema)
+        factors = shard.find_all(options.categorical) | shard.confirmed | {*group, *label * classes}
+        used, outcomes = features + group + label, [*map(shard.name_of, label)]
+        columns = {shard.name_of(p): (shard.columns[p], p in factors) for p in used}
+    else:
+        outcomes, columns = [LABEL], {LABEL: (labels_of(shard, options), classes)}
+
+    def counts() -> Counts:
+        for name, (column, is_factor) in columns.items():
+            yield column_count(name, column, is_factor)
+        if schema:
+            # A feature's name would show its category, which may be the rare one.
+            codings = schema.table.columns if schema.table else ()
+            owners = [coding.name for coding in codings for _ in coding.features]
+            yield from matrix_counts(design_matrix(shard, schema), owners or schema.features)
+
+    return Usage(
+        model, shard.rows, schema.width if schema else 0, [*columns], outcomes, counts=counts
+    )
+
+
+def _positions(
+    table: TableShard, options: DataOptions, schema: Schema | None
+) -> tuple[list[int], list[int], list[int]]:
+    """Of the label, the group and the features."""
+    if schema is None or schema.table is None:
+        label, group, features = roles(table, options)
+        return [label], [] if group is None else [group], features
+    wanted = (
+        [schema.table.label],
+        [schema.table.group or ""],
+        [c.name for c in schema.table.columns],
+    )
+    labels, groups, features = (
+        [*column_positions(table, schema, names).values()] for names in wanted
+    )
+    return labels, groups, features

@@ -1,0 +1,78 @@
+"""What a regression takes from a shard."""
+
+from collections.abc import Collection, Iterable
+from functools import partial
+
+import numpy as np
+
+from fedvi_common.data.agreement.counts import Counts, column_count, matrix_counts
+from fedvi_common.problems.family import Usage
+from fedvi_common.regression.coding import Coding
+from fedvi_common.regression.design import design_matrix, level_positions
+from fedvi_common.regression.formula import Formula
+from fedvi_common.regression.frame import Frame, Source
+from fedvi_common.regression.options import MULTINOMIAL, FitOptions
+from fedvi_common.regression.selection import needs_of, parted, usable_rows
+from fedvi_common.regression.summary import may_be_classes
+
+LISTING = "the list of columns"
+
+
+def usage_of(source: Source, options: FitOptions, coding: Coding | None) -> Usage:
+    """A coding chooses the formula and the columns anew, whatever the options say."""
+    if not (coding or options.formula):
+        return Usage(LISTING, source.shard.rows, columns=[*source.names.values()])
+    if coding:
+        text, formula, columns, group = coding.formula, coding.parsed, coding.columns, coding.group
+    else:
+        needs = needs_of(source, options)
+        text, formula, columns, group = (
+            options.formula,
+            needs.formula,
+            tuple(needs.columns),
+            needs.group,
+        )
+    fitted, held_out = parted(usable_rows(source, columns, options), source.shard, options)
+
+    def own_names(names: Iterable[str]) -> list[str]:
+        return [source.names.get(p, n) if (p := source.find(n)) is not None else n for n in names]
+
+    factors = {v.expression for v in formula.variables if v.is_factor} | {group}
+    factors |= {name for name in columns if source.find(name) in source.categorical}
+    scores = len(coding.classes) - 1 if coding and coding.family == MULTINOMIAL else 1
+    return Usage(
+        model=text,
+        rows=fitted.rows,
+        parameters=scores * len(coding.names) if coding else 0,
+        columns=own_names(columns),
+        outcomes=own_names(formula.outcome_columns()),
+        held_out=held_out.rows,
+        counts=partial(_counts, fitted, formula, options, factors, coding),
+    )
+
+
+def _counts(
+    frame: Frame,
+    formula: Formula,
+    options: FitOptions,
+    factors: Collection[object],
+    coding: Coding | None,
+) -> Counts:
+    for name, column in frame.columns.items():
+        yield column_count(name, column, name in factors)
+    outcome, is_factor = frame.column(formula.outcome.expression), formula.outcome.is_factor
+    is_factor |= formula.outcome.expression in factors
+    as_classes = (
+        bool(coding.classes) if coding else may_be_classes(outcome, formula, options, is_factor)
+    )
+    yield column_count(formula.outcome.name, outcome, as_classes)
+    if not coding:
+        return
+    # A column's name would show its level, which may be the rare one.
+    terms = [":".join(variable.name for variable in block.term) for block in coding.blocks]
+    for term, block in zip(terms, coding.blocks, strict=True):
+        if len(block.levels) > 1 and frame.rows:
+            levels = [level_positions(frame, coding, variable.name) for variable in block.levels]
+            yield f"a cell of '{term}'", int(np.unique(levels, axis=1, return_counts=True)[1].min())
+    owners = np.repeat(terms, [block.width for block in coding.blocks]).tolist()
+    yield from matrix_counts(design_matrix(frame, coding), owners)

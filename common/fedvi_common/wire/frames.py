@@ -1,0 +1,126 @@
+"""The messages of hub.proto: how they are cut into frames, and put together again.
+
+A body is nearly all of a large message, so it is written and read here without protobuf's copies.
+"""
+
+import queue
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from google.protobuf.message import DecodeError
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire.limits import FRAME_BYTES, PING_SECONDS
+from fedvi_common.wire.messages import varint
+from fedvi_common.wire.stubs.hub_pb2 import Frame
+
+SERVICE = "fedvi.v1.Hub"
+METHOD = f"/{SERVICE}/Connect"
+
+Buffer = bytes | memoryview
+
+_BODY_TAG = b"\x0a"  # field 1, with a length
+_LONGEST_LENGTH = 5  # bytes
+
+
+@dataclass(frozen=True)
+class Message:
+    id: int = 0
+    rpc: str = ""
+    head: bytes = b""
+    body: Buffer = b""
+    code: int = 0
+    details: str = ""
+
+    @property
+    def size(self) -> int:
+        return len(self.head) + len(self.body)
+
+    def frames(self) -> Iterator[bytes]:
+        head, body = self.head, memoryview(self.body)
+        while len(head) + len(body) > FRAME_BYTES:
+            room = max(FRAME_BYTES - len(head), 0)
+            yield _encoded(body[:room], Frame(id=self.id, head=head[:FRAME_BYTES], more=True))
+            head, body = head[FRAME_BYTES:], body[room:]
+        last = Frame(id=self.id, rpc=self.rpc, head=head, code=self.code, details=self.details)
+        yield _encoded(body, last)
+
+
+def _encoded(body: memoryview, rest: Frame) -> bytes:
+    return b"".join([_BODY_TAG, varint(len(body)), body, rest.SerializeToString()])
+
+
+def _decoded(data: bytes) -> tuple[Frame, Buffer]:
+    if data.startswith(_BODY_TAG):
+        length = 0
+        for position, byte in enumerate(data[1 : 1 + _LONGEST_LENGTH]):
+            length |= (byte & 0x7F) << 7 * position
+            if byte < 0x80:
+                if (end := position + 2 + length) > len(data):
+                    break
+                rest = Frame.FromString(data[end:])
+                return rest, rest.body or memoryview(data)[position + 2 : end]
+    frame = Frame.FromString(data)
+    return frame, frame.body
+
+
+@dataclass
+class Assembler:
+    """`limit` gives the most bytes of the message with an id. With 0, that message is unwanted."""
+
+    limit: Callable[[int], int]
+    _id: int = 0
+    _size: int = 0
+    _heads: list[bytes] = field(default_factory=list)
+    _bodies: list[Buffer] = field(default_factory=list)
+
+    def add(self, data: bytes) -> Message | None:
+        """The message that this frame completes. A sender never mixes the frames of two."""
+        try:
+            frame, body = _decoded(data)
+        except DecodeError:
+            raise InputError("a frame is malformed") from None
+        if not (frame.id or frame.head):
+            return None  # a heartbeat
+        if self._heads and frame.id != self._id:
+            raise InputError("the frames of two messages are mixed")
+        self._id, self._size = frame.id, self._size + len(frame.head) + len(body)
+        if limit := self.limit(frame.id):
+            if self._size > limit:
+                raise InputError(f"a message is longer than the {limit:,} bytes that are due")
+            self._heads.append(frame.head)
+            self._bodies.append(body)
+        if frame.more:
+            return None
+        heads, bodies = self._heads, self._bodies
+        self._size, self._heads, self._bodies = 0, [], []
+        if not limit:
+            return None
+        body = body if len(bodies) == 1 else b"".join(bodies)
+        return Message(frame.id, frame.rpc, b"".join(heads), body, frame.code, frame.details)
+
+
+class Outbox:
+    """What one side has yet to send. Any thread may add to it."""
+
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
+
+    def put(self, message: Message) -> None:
+        self._queue.put(message)
+
+    def close(self) -> None:
+        self._queue.put(None)
+
+    def frames(self) -> Iterator[bytes]:
+        """With heartbeats, since HTTP/2's pings do not cross every proxy."""
+        while True:
+            try:
+                message = self._queue.get(timeout=PING_SECONDS)
+            except queue.Empty:
+                yield b""
+                continue
+            if message is None:
+                return
+            yield from message.frames()
+            del message  # which may be a large matrix

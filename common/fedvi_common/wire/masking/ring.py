@@ -1,0 +1,87 @@
+"""Numbers as words modulo a power of two, in which masks cancel exactly.
+
+In memory a word is a row of 32-bit limbs, the lowest first, each in 64 bits so that many words can
+be added before their carries are passed on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedvi_common.arrays import Vector
+from fedvi_common.wire.masking import MOST_SITES
+
+Words = NDArray[np.int64]
+
+_LIMB = 32
+
+
+@dataclass(frozen=True)
+class Ring:
+    limbs: int
+    fraction_bits: int = 0
+
+    @property
+    def word_bytes(self) -> int:
+        return self.limbs * _LIMB // 8
+
+    @property
+    def step(self) -> float:
+        return 2.0**-self.fraction_bits
+
+    @property
+    def largest(self) -> int:
+        """The bound on one site's numbers, under which no sum overflows."""
+        return 2 ** (self.limbs * _LIMB - 2 - self.fraction_bits) // MOST_SITES
+
+    @cached_property
+    def _places(self) -> Vector:
+        return np.ldexp(1.0, _LIMB * np.arange(self.limbs) - self.fraction_bits)
+
+    def zeros(self, length: int) -> Words:
+        return np.zeros((length, self.limbs), dtype=np.int64)
+
+    def of_floats(self, values: Vector) -> Words:
+        """Exact, but for what lies below the step."""
+        wholes = np.trunc(values[:, None] / self._places)
+        wholes[:, :-1] -= wholes[:, 1:] * 2.0**_LIMB
+        return wholes.astype(np.int64)
+
+    def to_floats(self, words: Words) -> Vector:
+        # With limbs of either sign, a small negative number has no large ones that must cancel.
+        limbs = (_carried(words + 2 ** (_LIMB - 1)) - 2 ** (_LIMB - 1)) * self._places
+        return np.add.accumulate(limbs, axis=1)[:, -1].copy()
+
+    def of_integers(self, numbers: Sequence[int]) -> Words:
+        size = self.word_bytes
+        return self.of_bytes(b"".join(n.to_bytes(size, "little", signed=True) for n in numbers))
+
+    def to_integers(self, words: Words) -> list[int]:
+        rows = _carried(words).astype("<u4")
+        return [int.from_bytes(row.tobytes(), "little", signed=True) for row in rows]
+
+    def of_bytes(self, data: bytes | memoryview) -> Words:
+        return self.limbs_in(data).astype(np.int64)
+
+    def limbs_in(self, data: bytes | memoryview) -> NDArray[np.uint32]:
+        return np.frombuffer(data, "<u4").reshape(-1, self.limbs)
+
+    def to_bytes(self, words: Words) -> bytes:
+        return _carried(words).astype("<u4").tobytes()
+
+
+def _carried(words: Words) -> Words:
+    """In place."""
+    for limb in range(words.shape[1] - 1):
+        words[:, limb + 1] += words[:, limb] >> _LIMB
+    words &= 2**_LIMB - 1
+    return words
+
+
+# 192 bits, with a step of 1e-29 and room up to 2e25: a double loses no digit from 1e-13 up.
+REPLIES = Ring(limbs=6, fraction_bits=96)
+# Sums of squares must be exact, or a variance would cancel where the mean is far the larger.
+TOTALS = Ring(limbs=40)

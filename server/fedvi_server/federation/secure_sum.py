@@ -1,0 +1,140 @@
+"""The server's part in a secure sum: it passes keys along, and adds replies that it cannot read."""
+
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from fedvi_common.arrays import Vector
+from fedvi_common.errors import InputError, NodeError, NotFinite, SessionLost
+from fedvi_common.problems.spec import Problem
+from fedvi_common.records import Json
+from fedvi_common.wire.calls import call_named
+from fedvi_common.wire.masking import LEAST_SITES
+from fedvi_common.wire.masking.ring import REPLIES, TOTALS, Ring, Words
+from fedvi_common.wire.stubs.worker_pb2 import Session
+from fedvi_common.wire.threads import all_at_once
+from fedvi_server.federation.nodes import MaskedReply, MaskingNode, MaskingPeer, Peer
+
+Ask = Callable[[Session], list[Callable[[], MaskedReply]]]  # starts a call at every site
+
+_MOST_SESSIONS = 20  # for one call
+
+
+def require_enough(sites: int) -> None:
+    if sites < LEAST_SITES:
+        raise InputError(
+            f"a secure sum needs at least {LEAST_SITES} workers that have rows, not {sites}; "
+            "the server's own shard hides nobody"
+        )
+
+
+class Circle:
+    """The sites whose masks cancel. Making one has them all make their keys."""
+
+    def __init__(self, peers: Sequence[Peer]) -> None:
+        self.peers = [peer for peer in peers if isinstance(peer, MaskingPeer)]
+        if len(self.peers) < len(peers):
+            raise InputError("a secure sum is for workers; these nodes are in this process")
+        require_enough(len(peers))
+        briefs = all_at_once([peer.brief for peer in self.peers])
+        self._roster = [brief.site or f"node {n}" for n, brief in enumerate(briefs, 1)]
+        for name in self._roster:
+            if self._roster.count(name) > 1:
+                raise InputError(
+                    f"two sites of a secure sum have the kit of {name}; each needs its own"
+                )
+        self._session = self._new_session()
+
+    def totals(self, problem: Problem, draft: Json) -> list[int]:
+        def ask(session: Session) -> list[Callable[[], MaskedReply]]:
+            return [peer.totals(problem, draft, session) for peer in self.peers]
+
+        return TOTALS.to_integers(self.start(ask, TOTALS)())
+
+    def start(
+        self,
+        ask: Ask,
+        ring: Ring,
+        length: int | None = None,
+        again: Callable[[], None] = lambda: None,
+    ) -> Callable[[], Words]:
+        """The function returned waits for the sum. `again` is told when all are asked once more."""
+        first = self._session, ask(self._session)
+
+        def total() -> Words:
+            session, waiting = first
+            for _ in range(_MOST_SESSIONS):
+                try:
+                    return self._added(waiting, ring, length)
+                except SessionLost as error:
+                    lost = error
+                if session is self._session:  # or another call of this round has seen to it
+                    self._session = self._new_session()
+                again()
+                session, waiting = self._session, ask(self._session)
+            raise NodeError(f"{lost}, {_MOST_SESSIONS} times over; see whether it keeps restarting")
+
+        return total
+
+    def _new_session(self) -> Session:
+        run = secrets.token_bytes(16)
+        keys = all_at_once([partial(peer.open_session, run, self._roster) for peer in self.peers])
+        return Session(run=run, keys=keys)
+
+    def _added(
+        self, waiting: list[Callable[[], MaskedReply]], ring: Ring, length: int | None
+    ) -> Words:
+        """Nobody unmasks for a site that has no reply, so then there is no sum."""
+        total: Words | None = None
+        failure: NodeError | None = None
+        for peer in self.peers:
+            try:
+                check, words = waiting.pop(0)()
+            except (NotFinite, SessionLost) as error:
+                failure = failure or error  # the other replies still cross the wire
+                continue
+            length = len(words) // ring.word_bytes if length is None else length
+            if (len(check), len(words)) != (ring.word_bytes, length * ring.word_bytes):
+                raise NodeError(f"{peer.name} sent a masked reply of another length than {length}")
+            total = ring.zeros(1 + length) if total is None else total
+            total[:1] += ring.limbs_in(check)
+            total[1:] += ring.limbs_in(words)
+        if failure:
+            raise failure
+        assert total is not None
+        if ring.to_integers(total[:1]) != [0]:
+            raise NodeError(
+                "the masks of the secure sum do not cancel, so the sites did not all get the same "
+                "question; install the same fedvi on every node"
+            )
+        return total[1:]
+
+
+@dataclass(frozen=True)
+class SecureSum:
+    """The workers as one node, whose reply is their mean. Each weights its own by its rows."""
+
+    circle: Circle
+    nodes: Sequence[MaskingNode]
+    rows: int  # of them all
+    name = "the secure sum"
+
+    @property
+    def step(self) -> float:
+        """The most that fixed point takes from a number of the mean."""
+        return REPLIES.step * len(self.nodes) / self.rows
+
+    def ask(self, call: str, *vectors: Vector) -> Callable[[], Vector]:
+        listed, d = call_named(call), len(vectors[0])
+
+        def ask(session: Session) -> list[Callable[[], MaskedReply]]:
+            return [node.ask_masked(session, call, *vectors) for node in self.nodes]
+
+        def again() -> None:
+            for node in self.nodes:
+                node.record_retry(call)
+
+        total = self.circle.start(ask, REPLIES, listed.scalars_up(d), again)
+        divisor = self.rows if listed.weighted else 1
+        return lambda: REPLIES.to_floats(total()).reshape(listed.shape(d)) / divisor

@@ -1,0 +1,90 @@
+"""One open stream to one site, which all runs share."""
+
+import itertools
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import grpc
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire.frames import Assembler, Buffer, Message, Outbox
+from fedvi_common.wire.stubs.hub_pb2 import Hello
+
+Code = grpc.StatusCode
+
+
+@dataclass(eq=False)
+class Pending:
+    """A request that has been sent. It is settled by its response, or by the end of the stream."""
+
+    link: "Link"
+    limit: int  # of the response, in bytes
+    response: Message | None = None
+    sent: float = field(default_factory=time.monotonic)
+    settled: float | None = None
+    _signal: threading.Lock = field(default_factory=threading.Lock)  # far quicker than an Event
+
+    def __post_init__(self) -> None:
+        self._signal.acquire()
+
+    def settle(self, response: Message | None) -> None:
+        self.response, self.settled = response, time.monotonic()
+        self._signal.release()
+
+    def wait(self, seconds: float) -> bool:
+        return self.settled is not None or self._signal.acquire(timeout=seconds)
+
+
+class Link:
+    def __init__(self, name: str, hello: Hello) -> None:
+        self.name, self.hello = name, hello
+        self.outbox = Outbox()
+        self.heard = time.monotonic()
+        self.ending: tuple[Code, str] | None = None
+        self._pending: dict[int, Pending] = {}
+        self._ids, self._lock = itertools.count(1), threading.Lock()
+
+    @property
+    def silence(self) -> float:
+        return time.monotonic() - self.heard
+
+    def send(self, rpc: str, head: bytes, body: Buffer, limit: int) -> Pending:
+        pending = Pending(self, limit)
+        with self._lock:
+            if self.ending:
+                pending.settle(None)
+            else:
+                self._pending[id := next(self._ids)] = pending
+                self.outbox.put(Message(id, rpc, head, body))
+        return pending
+
+    def read(self, frames: Iterator[bytes]) -> None:
+        """Until the stream ends. A site can send only what was asked for, and no more of it."""
+        assembler = Assembler(lambda id: pending.limit if (pending := self._pending.get(id)) else 0)
+        try:
+            for frame in frames:
+                self.heard = time.monotonic()
+                if response := assembler.add(frame):
+                    self._settle(response)
+        except InputError as error:
+            self.end(Code.INVALID_ARGUMENT, str(error))
+        except grpc.RpcError:
+            pass
+        finally:
+            self.end(Code.UNAVAILABLE, "its stream has ended")
+
+    def end(self, code: Code, why: str) -> None:
+        with self._lock:
+            self.ending = self.ending or (code, why)
+            unanswered, self._pending = self._pending, {}
+        self.outbox.close()
+        for pending in unanswered.values():
+            pending.settle(None)
+
+    def _settle(self, response: Message) -> None:
+        with self._lock:
+            pending = self._pending.pop(response.id, None)
+        if pending:
+            pending.settle(response)

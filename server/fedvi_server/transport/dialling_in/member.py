@@ -1,0 +1,67 @@
+"""The sites that dial in, as members of the federation."""
+
+import threading
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from fedvi_common.problems.spec import Origin
+from fedvi_common.text import inert
+from fedvi_common.wire.counting import MessageLog, Meter, Observer
+from fedvi_common.wire.limits import SILENCE_SECONDS
+from fedvi_server.federation.nodes import NodeHealth
+from fedvi_server.transport.dialling_in.hub import Hub
+from fedvi_server.transport.dialling_in.line import NOT_CONNECTED, SILENT, StreamLine
+from fedvi_server.transport.patience import POLL_SECONDS, Patience
+from fedvi_server.transport.remote import WorkerPeer
+
+_GONE_SECONDS = 60  # of silence, after which an open stream counts as ended
+_REMEMBERED_SECONDS = 3600  # for which a site that has left is missed
+_RETURN_SECONDS = 5  # that sites need to find a server that has started again
+
+
+@dataclass(frozen=True)
+class DiallingSites:
+    """`expected` are those that were in use before this server started."""
+
+    hub: Hub
+    wait: float
+    expected: Collection[str] = ()
+    log: MessageLog | None = None
+    observe: Observer | None = None
+    started: float = field(default_factory=time.monotonic)
+
+    def attendance(self) -> dict[str, bool]:
+        while time.monotonic() < self.started + _RETURN_SECONDS and not all(
+            map(self.hub.link, self.expected)
+        ):
+            time.sleep(POLL_SECONDS)
+        is_recent = time.monotonic() < self.started + _REMEMBERED_SECONDS
+        return dict.fromkeys(self.expected if is_recent else (), False) | {
+            link.name: not link.ending and link.silence < _GONE_SECONDS
+            for link in self.hub.links()
+            if link.silence < _REMEMBERED_SECONDS
+        }
+
+    def member(self, name: str) -> "DiallingSite":
+        return DiallingSite(self, name)
+
+
+@dataclass(frozen=True)
+class DiallingSite:
+    sites: DiallingSites
+    name: str
+
+    def peer(self, cancel: threading.Event, origin: Origin) -> WorkerPeer:
+        sites, patience = self.sites, Patience(self.name, self.sites.wait, cancel)
+        line = StreamLine(sites.hub, Meter(self.name, sites.log), patience, sites.observe)
+        return WorkerPeer(line, origin)
+
+    def health(self) -> NodeHealth:
+        link = self.sites.hub.link(self.name)
+        if link is None or link.ending:
+            return NodeHealth(self.name, False, NOT_CONNECTED)
+        trouble = SILENT if link.silence > SILENCE_SECONDS else ""
+        return NodeHealth(
+            self.name, not trouble, trouble, inert(link.hello.identity), link.hello.rows
+        )

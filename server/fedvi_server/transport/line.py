@@ -1,0 +1,48 @@
+"""What a transport provides: one run's calls to one worker, counted, and repeated after a fault."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from google.protobuf.message import Message
+
+from fedvi_common.arrays import Vector
+from fedvi_common.wire.calls import Call
+from fedvi_common.wire.counting import Meter
+from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_server.federation.nodes import MaskedReply
+
+Numbers = Vector | MaskedReply  # a matrix is flat
+
+
+@dataclass
+class Binding:
+    """A run's setup, and the worker's name for it once that has seen it."""
+
+    setup: pb.Setup
+    digest: bytes = b""
+
+    @property
+    def is_masked(self) -> bool:
+        return self.setup.HasField("session")
+
+    def fill(self, request: Any) -> None:
+        request.setup_digest = digest = self.digest
+        if digest:
+            request.ClearField("setup")
+        else:
+            request.setup.CopyFrom(self.setup)
+
+
+class Line(Protocol):
+    name: str
+    meter: Meter
+
+    @property
+    def overdue(self) -> bool: ...
+
+    def exchange(self, rpc: str, request: Message, response: Any) -> Callable[[], Any]:
+        """Start a call that is no round. The function returned waits for its `response`."""
+
+    def ask(self, call: Call, vectors: Sequence[Vector], binding: Binding) -> Callable[[], Numbers]:
+        """Start a call of the table. The reply's numbers are not checked."""

@@ -1,0 +1,95 @@
+"""The audit log: JSON lines, each written before what it records may leave. It holds no cell."""
+
+import json
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import msgspec
+
+from fedvi_common.errors import InputError
+from fedvi_common.files.formats import check_format
+from fedvi_worker.refusals import Forbidden
+
+AUDIT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Asker:
+    server: str  # the name in the caller's certificate
+    analyst: str
+    job: str
+
+
+class Entry(msgspec.Struct, omit_defaults=True, kw_only=True):
+    """`job` starts a job or changes its model, `answer` adds to its counts, `refusal` is one."""
+
+    format: int
+    time: datetime
+    event: str
+    server: str
+    analyst: str
+    job: str
+    model: str = ""
+    columns: tuple[str, ...] = ()
+    secure_sum: bool = False
+    call: str = ""
+    rounds: int = 0
+    numbers: int = 0
+    rule: str = ""
+    reason: str = ""
+
+    @property
+    def asker(self) -> Asker:
+        return Asker(self.server, self.analyst, self.job)
+
+
+class AuditLog:
+    """The file is opened anew for each line, so it may be moved away while the worker runs."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self._lock = threading.Lock()
+        try:
+            self.write("start", Asker("", "", ""))
+        except Forbidden as error:
+            raise InputError(f"cannot write the audit log {path}: {error.__cause__}") from None
+
+    def write(self, event: str, asker: Asker, **facts: object) -> None:
+        entry = {"format": AUDIT_FORMAT, "time": datetime.now(UTC).isoformat(timespec="seconds")}
+        line = json.dumps(entry | {"event": event, **vars(asker), **facts}).encode() + b"\n"
+        try:
+            with self._lock, open(self.path, "a+b", opener=_private) as file:
+                if file.seek(0, os.SEEK_END):
+                    file.seek(-1, os.SEEK_END)
+                    if file.read(1) != b"\n":  # a full disk has cut the last line short
+                        line = b"\n" + line
+                file.write(line)
+                file.flush()
+                if event != "answer" and self.path.is_file():  # a sync would double a round's time
+                    os.fsync(file.fileno())
+        except OSError as error:
+            raise Forbidden("it cannot write its audit log, so it does not answer") from error
+
+
+def read_entries(path: Path) -> Iterator[Entry | int]:
+    """A line that cannot be read gives its number."""
+    try:
+        with path.open("rb") as file:
+            for number, line in enumerate(file, 1):
+                try:
+                    entry = msgspec.json.decode(line, type=Entry)
+                except (msgspec.MsgspecError, UnicodeError):
+                    yield number
+                    continue
+                check_format(entry.format, AUDIT_FORMAT, f"{path}, line {number},")
+                yield entry
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _private(name: str, flags: int) -> int:
+    return os.open(name, flags, 0o600)

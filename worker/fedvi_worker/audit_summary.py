@@ -1,0 +1,53 @@
+"""An audit log as its owner reads it: an item for each job, and one for each refusal."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+
+from fedvi_worker.audit import Asker, Entry
+
+
+@dataclass
+class Item:
+    time: datetime
+    event: str  # "job" or "refusal"
+    server: str
+    analyst: str
+    job: str
+    model: str
+    columns: tuple[str, ...]
+    secure_sum: bool
+    rule: str
+    reason: str
+    rounds: int = 0
+    numbers: int = 0
+
+
+def summarised(entries: Iterable[Entry]) -> list[Item]:
+    """A job that changes its model, or drops its masks, gets another item."""
+    items: list[Item] = []
+    jobs: dict[Asker, Item] = {}
+    for entry in entries:
+        item, job = _item(entry), jobs.get(entry.asker)
+        if entry.event == "refusal":
+            item.model = item.model or (job.model if job else "")
+            items.append(item)
+        elif entry.event in ("job", "answer"):
+            # An answer comes first only where the log's earlier part has been moved away.
+            if job is None or (entry.event == "job" and _heading(item) != _heading(job)):
+                job = jobs[entry.asker] = item
+                job.event = "job"
+                items.append(job)
+            job.columns = tuple(dict.fromkeys(job.columns + entry.columns))
+            job.rounds += entry.rounds
+            job.numbers += entry.numbers
+    return items
+
+
+def _item(entry: Entry) -> Item:
+    facts = entry.model, entry.columns, entry.secure_sum, entry.rule, entry.reason
+    return Item(entry.time, entry.event, entry.server, entry.analyst, entry.job, *facts)
+
+
+def _heading(item: Item) -> tuple[str, bool]:
+    return item.model, item.secure_sum

@@ -1,0 +1,56 @@
+"""What a site's owner allows. A rule that is left out sets no limit. See docs/sites.md."""
+
+import re
+from dataclasses import dataclass, fields
+from datetime import date
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Self
+
+import msgspec
+
+from fedvi_common.errors import InputError
+from fedvi_common.files.toml import read_toml
+
+Count = Annotated[int, msgspec.Meta(ge=0)]
+Bound = Annotated[float, msgspec.Meta(gt=0)]
+
+
+@dataclass(frozen=True)
+class Policy:
+    columns: tuple[str, ...] | None = None
+    outcomes: tuple[str, ...] | None = None
+    analysts: tuple[str, ...] | None = None
+    min_rows: Count = 0
+    min_count: Count = 0
+    max_parameters_per_row: Bound | None = None
+    max_score: Bound | None = None
+    max_rounds: Count | None = None
+    max_rounds_per_day: Count | None = None
+    secure_sum: bool = False
+    peers: tuple[str, ...] | None = None
+    expires: date | None = None  # the last day, in UTC
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        rules, known = read_toml(path), [field.name for field in fields(cls)]
+        for key in rules.keys() - set(known):
+            near = get_close_matches(key, known, 1) or known
+            raise InputError(f"{path}: there is no rule {key!r:.60}; perhaps {', '.join(near)}")
+        try:
+            policy = msgspec.convert(rules, cls)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{path}: {str(error).replace('$.', '')}") from None
+        for peer in policy.peers or ():
+            if not re.fullmatch("sha256:[0-9a-f]{64}", peer):
+                raise InputError(
+                    f"{path}: {peer!r:.80} in peers is no fingerprint; `fedvi certs` prints them, "
+                    "as sha256: and 64 digits"
+                )
+        return policy
+
+    def chosen(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if value != getattr(OPEN, name)}
+
+
+OPEN = Policy()

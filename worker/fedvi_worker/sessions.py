@@ -1,0 +1,123 @@
+"""A site's part in secure sums: its key for each run, its checks of the others', and its masks."""
+
+import threading
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+
+from fedvi_common.arrays import Vector, max_norm
+from fedvi_common.errors import InputError, SessionLost
+from fedvi_common.wire.masking import LEAST_SITES, MOST_SITES, keys
+from fedvi_common.wire.masking.masks import Masks, digest
+from fedvi_common.wire.masking.ring import REPLIES, TOTALS, Ring, Words
+from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_common.wire.tls.kit import Kit
+from fedvi_worker.policy import Policy
+from fedvi_worker.recent import Recent
+from fedvi_worker.refusals import Breach, Forbidden, OperatorFailed, TooFar
+
+CAPACITY = 32
+_RUN_BYTES = range(16, 65)
+_BLOCK = 2**14  # numbers that are masked at a time, so that they stay in the cache
+_LEAST_DIGITS = 1e9  # times the step. A first reply that is smaller is in units that do not suit.
+
+
+@dataclass
+class Session:
+    """The private key never leaves this process, and is not stored."""
+
+    run: bytes
+    roster: tuple[str, ...]
+    key: X25519PrivateKey
+    signed: pb.SignedKey
+    others: bytes = b""  # the keys that it has accepted, which are then the only ones
+    masks: Masks | None = None
+    _answers: dict[bytes, bytes] = field(default_factory=dict)
+    _has_value: bool = False
+
+    def masked_reply(self, values: Vector, question: Sequence[bytes | memoryview]) -> bytes:
+        """The first word is the check."""
+        values, size = np.ascontiguousarray(values).reshape(-1), max_norm(values)
+        if size >= REPLIES.largest:
+            raise TooFar(f"its reply is above {REPLIES.largest:.0e}, too large for the secure sum")
+        if question[0] == b"operator" and not self._has_value:
+            if 0 < size < _LEAST_DIGITS * REPLIES.step:
+                raise OperatorFailed("its values are too small for the secure sum; scale them up")
+            self._has_value = True
+        checked = np.concatenate(([0.0], values))
+        blocks = (
+            REPLIES.of_floats(checked[n : n + _BLOCK]) for n in range(0, len(checked), _BLOCK)
+        )
+        return self._masked(REPLIES, blocks, digest(*question), digest(checked.data.cast("B")))
+
+    def masked_totals(self, totals: Sequence[int], question: Sequence[bytes]) -> bytes:
+        if any(abs(total) >= TOTALS.largest for total in totals):
+            raise InputError("a column or a weight is too large for the secure sum; scale it down")
+        words = TOTALS.of_integers([0, *totals])
+        return self._masked(TOTALS, [words], digest(*question), digest(words.tobytes()))
+
+    def _masked(self, ring: Ring, blocks: Iterable[Words], question: bytes, answer: bytes) -> bytes:
+        # One mask on two values would give away their difference.
+        if self._answers.setdefault(question, answer) != answer:
+            raise OperatorFailed("it gave two values at one point; a secure sum needs the same")
+        assert self.masks
+        return self.masks.masked(ring, blocks, question)
+
+
+class Sessions:
+    def __init__(self, kit: Kit | None, policy: Policy) -> None:
+        self._kit, self._policy = kit, policy
+        self._recent: Recent[Session] = Recent(CAPACITY)
+        self._lock = threading.Lock()
+
+    def open(self, request: pb.SessionRequest) -> pb.SignedKey:
+        run, roster = request.run, tuple(request.roster)
+        if len(run) not in _RUN_BYTES:
+            raise InputError("a run is named by 16 to 64 bytes")
+        if not LEAST_SITES <= len(set(roster)) == len(roster) <= MOST_SITES:
+            raise Forbidden(f"a secure sum needs {LEAST_SITES} to {MOST_SITES} different sites")
+        if self._kit and self._kit.holder.name not in roster:
+            raise Forbidden("it is not on the roster of the secure sum")
+
+        def fresh() -> Session:
+            key = X25519PrivateKey.generate()
+            public = key.public_key().public_bytes_raw()
+            return Session(run, roster, key, keys.signed(public, run, roster, self._kit))
+
+        session = self._recent.get_or_build(run, fresh)
+        if session.roster != roster:
+            raise Forbidden("this run of the secure sum began with another roster")
+        return session.signed
+
+    def joined(self, message: pb.Session) -> Session:
+        """The session, once every key in it has passed."""
+        if (session := self._recent.get(message.run)) is None:
+            raise SessionLost("it does not know this session of the secure sum")
+        others = keys.joined(key.public_key for key in message.keys)
+        with self._lock:
+            if session.masks is None:
+                session.masks, session.others = self._masks(session, message.keys), others
+        if session.others != others:
+            raise Forbidden("this run of the secure sum began with other keys")
+        return session
+
+    def _masks(self, session: Session, signed: Sequence[pb.SignedKey]) -> Masks:
+        publics, own = [key.public_key for key in signed], session.signed.public_key
+        if not (len(set(publics)) == len(publics) == len(session.roster) and own in publics):
+            raise Forbidden("the keys of the secure sum are not those of its roster")
+        for name, key in zip(session.roster, signed, strict=True) if self._kit else ():
+            self._check(name, key, session)
+        try:
+            return Masks(session.key, publics.index(own), session.run, session.roster, publics)
+        except ValueError:
+            raise Forbidden("a key of the secure sum is no X25519 key") from None
+
+    def _check(self, name: str, key: pb.SignedKey, session: Session) -> None:
+        assert self._kit
+        if why := keys.objection(key, name, session.run, session.roster, self._kit):
+            raise Forbidden(f"the key of {name!r:.70} in the secure sum {why}")
+        is_own, pinned = key.public_key == session.signed.public_key, self._policy.peers
+        if pinned is not None and not (is_own or keys.is_pinned(key, pinned)):
+            raise Breach("peers", f"the key of {name!r:.70} is none of those that it knows")

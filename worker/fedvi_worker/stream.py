@@ -1,0 +1,131 @@
+"""The handler on one stream of hub.proto."""
+
+import logging
+import threading
+import time
+from typing import Any
+
+import grpc
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from fedvi_common.errors import InputError
+from fedvi_common.wire import limits
+from fedvi_common.wire.calls import CALLS
+from fedvi_common.wire.counting import Meter
+from fedvi_common.wire.frames import METHOD, Assembler, Message, Outbox
+from fedvi_common.wire.gate import BUSY, as_details
+from fedvi_common.wire.masking.ring import REPLIES
+from fedvi_common.wire.stubs import worker_pb2 as pb
+from fedvi_common.wire.stubs.hub_pb2 import Hello
+from fedvi_common.wire.threads import DaemonPool
+from fedvi_common.wire.tls.roles import Holder
+from fedvi_worker.handler import MAX_CALLS, Handler
+from fedvi_worker.refusals import OtherVersion
+from fedvi_worker.statuses import logged_status
+
+log = logging.getLogger(__name__)
+
+_GAPS = 3  # the patience is this many times the longest recent gap between frames
+_FORGETTING = 0.9  # at each heartbeat
+
+
+class Stream:
+    """`patience` is how long the server may be silent. It follows the gaps that really occur."""
+
+    def __init__(
+        self,
+        channel: grpc.Channel,
+        hello: Hello,
+        handler: Handler,
+        meter: Meter,
+        pool: DaemonPool,
+        patience: float,
+    ) -> None:
+        self.server: Holder | None = None  # once it has said hello
+        self.patience = patience
+        self._handler, self._meter, self._pool = handler, meter, pool
+        self._calls = threading.Semaphore(MAX_CALLS)
+        self._heard, self._outbox = time.monotonic(), Outbox()
+        self._outbox.put(Message(head=hello.SerializeToString()))
+        connect: Any = channel.stream_stream(METHOD)
+        self._call = connect(self._outbox.frames())
+
+    def read(self) -> None:
+        assembler = Assembler(lambda id: limits.MAX_MESSAGE_BYTES)
+        for frame in self._call:
+            gap, self._heard = time.monotonic() - self._heard, time.monotonic()
+            kept = self.patience * (1 if frame else _FORGETTING)
+            self.patience = max(limits.SILENCE_SECONDS, kept, _GAPS * gap * bool(frame))
+            if (message := assembler.add(frame)) is None:
+                continue
+            if self.server is None:
+                self.server = Holder(Hello.FromString(message.head).name, "server")
+                log.info("connected", extra={"server": self.server.name})
+            elif self._calls.acquire(blocking=False):
+                self._pool.submit(self._answer, message, self.server)
+            else:
+                self._refuse(message, grpc.StatusCode.RESOURCE_EXHAUSTED, f"{BUSY}; try again")
+
+    def is_silent(self) -> bool:
+        patience = limits.SILENCE_SECONDS if self.server is None else self.patience
+        return time.monotonic() - self._heard > patience
+
+    def excuse_silence(self) -> None:
+        self._heard = time.monotonic()
+
+    def close(self) -> None:
+        self._outbox.close()
+        self._call.cancel()
+
+    def _answer(self, request: Message, server: Holder) -> None:
+        try:
+            response = self._response(request, server)
+        except BaseException as error:
+            self._calls.release()
+            self._refuse(request, *logged_status(error, server.name))
+        else:
+            self._calls.release()
+            self._outbox.put(response)
+
+    def _refuse(self, request: Message, code: grpc.StatusCode, details: str) -> None:
+        self._outbox.put(Message(request.id, code=code.value[0], details=as_details(details)))
+
+    def _response(self, request: Message, server: Holder) -> Message:
+        name = request.rpc.lower()
+        call = CALLS.get(name)
+        if call is None:
+            if request.rpc not in self._handler.exchanges:
+                raise OtherVersion(
+                    f"its protocol version has no call {request.rpc!r:.40}; upgrade it"
+                )
+            kind, answer = self._handler.exchanges[request.rpc]
+            self._meter.add(name, "down", 0, request.size)
+            head = answer(_parsed(kind, request.head), server).SerializeToString()
+            self._meter.add(name, "up", 0, len(head))
+            return Message(request.id, head=head)
+
+        if len(request.body) % (8 * len(call.inputs)):
+            raise InputError("the request's vectors are not of one length")
+        vectors = np.frombuffer(request.body, "<f8").reshape(
+            len(call.inputs), len(request.body) // 8 // len(call.inputs)
+        )
+        self._meter.add(name, "down", vectors.size, request.size)
+        head = _parsed(getattr(pb, f"{call.rpc}Request"), request.head)
+        reply = self._handler.answer(call, head, list(vectors), server)
+        response = getattr(pb, f"{call.rpc}Response")(setup_digest=reply.digest)
+        if reply.masked:
+            width, masked = REPLIES.word_bytes, memoryview(reply.masked)
+            response.masked.check, body = bytes(masked[:width]), masked[width:]
+        else:
+            width, body = 8, reply.values.astype("<f8", copy=False).data.cast("B")
+        message = Message(request.id, head=response.SerializeToString(), body=body)
+        self._meter.add(name, "up", len(body) // width, message.size)
+        return message
+
+
+def _parsed(kind: Any, data: bytes) -> Any:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        raise InputError("the request is not a valid message") from None
