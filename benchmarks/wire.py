@@ -10,8 +10,10 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
+from threading import Event
 
 import grpc
 import numpy as np
@@ -22,12 +24,19 @@ from fedvi.deploy.kits import Request, make_kits
 from fedvi.runs.processes import local_workers
 from fedvi_common.data import read_shard, split_shard
 from fedvi_common.problems.site import Site
-from fedvi_common.problems.spec import Problem
+from fedvi_common.problems.spec import Origin, Problem
+from fedvi_common.wire.address import Address
+from fedvi_common.wire.frames import SERVICE
+from fedvi_common.wire.listener import Listener
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.federation.instance import assemble
+from fedvi_server.federation.secure_sum import Circle, SecureSum
 from fedvi_server.solver import loop
 from fedvi_server.solver.settings import Settings
 from fedvi_server.transport.dialled import Connection, RemotePeer
+from fedvi_server.transport.dialling_in import DiallingSites, Hub
+from tests.support.commands import started
+from tests.support.deployment import until
 from tests.support.proxy import Proxy
 
 WORKERS = 8
@@ -79,20 +88,45 @@ def fedvi_round(point: np.ndarray) -> Iterator[Callable[[], object]]:
         yield lambda: [wait() for wait in [node.ask("operator", point) for node in nodes]]
 
 
+@contextmanager
+def dialling_round(point: np.ndarray, secure: bool) -> Iterator[Callable[[], object]]:
+    hub = Hub("server")
+    listener = Listener({SERVICE: hub.door}, Address("127.0.0.1", 0), None, insecure=False)
+    hub.add_to(listener.server)
+    options = ["--problem=benchmarks.wire:Echo", f"--param=dimension={len(point)}"]
+    with listener, closing(hub), ExitStack() as stack:
+        names, origin = [str(i) for i in range(WORKERS)], Origin()
+        for name in names:
+            stack.enter_context(started("worker", name, f"--connect={listener.address}", *options))
+        until(lambda: all(map(hub.link, names)))
+        peers = [DiallingSites(hub, 60).member(name).peer(Event(), origin) for name in names]
+        nodes = [peer.bind() for peer in peers]
+        if secure:
+            nodes = [SecureSum(Circle(peers), nodes, WORKERS)]
+        yield lambda: [wait() for wait in [node.ask("operator", point) for node in nodes]]
+
+
+ROUNDS = {
+    "that listen": fedvi_round,
+    "that dial out": partial(dialling_round, secure=False),
+    "that dial out, in a secure sum": partial(dialling_round, secure=True),
+}
+
+
 def seconds(action: Callable[[], object]) -> float:
     start = time.perf_counter()
     action()
     return time.perf_counter() - start
 
 
-def round_row(dimension: int, repeats: int, target: float | None) -> Row:
+def round_row(how: str, dimension: int, repeats: int, target: float | None) -> Row:
     point = np.random.default_rng(0).standard_normal(dimension)
-    with bare_round(point.tobytes()) as bare, fedvi_round(point) as ours:
+    with bare_round(point.tobytes()) as bare, ROUNDS[how](point) as ours:
         # In turns, so that a change in the machine's load falls on both.
         times = [(seconds(bare), seconds(ours)) for _ in range(repeats)][repeats // 10 :]
     theirs, mine = (statistics.median(column) for column in zip(*times, strict=True))
     return Row(
-        f"A round of {dimension:,} doubles to {WORKERS} workers, over a bare grpcio fan-out",
+        f"A round of {dimension:,} doubles to {WORKERS} workers {how}, over a bare grpcio fan-out",
         f"{mine / theirs:.2f} times ({mine * 1e3:.1f} ms against {theirs * 1e3:.1f} ms)",
         f"at most {target} times" if target else "",
         mine / theirs <= target if target else None,
@@ -201,8 +235,12 @@ def run(data: Path) -> list[Row]:
         folder = Path(name)
         shards = write_split(data, 25, folder)
         return [
-            round_row(246, repeats=1000, target=1.25),
-            round_row(124_122, repeats=50, target=None),
+            round_row("that listen", 246, repeats=1000, target=1.25),
+            round_row("that dial out", 246, repeats=1000, target=1.0),
+            round_row("that dial out, in a secure sum", 246, repeats=1000, target=1.3),
+            round_row("that listen", 124_122, repeats=50, target=None),
+            round_row("that dial out", 124_122, repeats=50, target=1.3),
+            round_row("that dial out, in a secure sum", 124_122, repeats=20, target=None),
             idle_row(shards[1], folder / "kits"),
             *latency_rows(write_split(data, WORKERS + 1, folder)),
             *fault_rows(),

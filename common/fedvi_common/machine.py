@@ -61,3 +61,11 @@ def _cgroup_limits() -> Iterator[int]:
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):  # "max" is no limit
                 yield int((CGROUP_ROOT / controllers / folder / name).read_text())
+
+
+def reuse_freed_memory() -> None:
+    """glibc keeps twice the largest block that has been freed, and gives the rest back.
+
+    A large message has several copies, so without this every round pays for new pages.
+    """
+    bytes(8 * 2**20)

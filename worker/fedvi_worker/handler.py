@@ -11,6 +11,7 @@ import numpy as np
 
 from fedvi_common.arrays import Vector, as_vector, checked_array
 from fedvi_common.errors import FedviError, InputError, NoSuchCall, SessionLost
+from fedvi_common.machine import reuse_freed_memory
 from fedvi_common.operator import MAX_JACOBIAN_DIMENSION, Operator
 from fedvi_common.problems.family import Usage
 from fedvi_common.problems.site import Site
@@ -38,6 +39,7 @@ MAX_CALLS = 16  # at once
 CAPACITY = 8  # of setups, each of which may hold its own encoding of the shard
 
 _LONGEST_NAME = 128
+_NO_VALUES = np.empty(0)
 
 
 class Reply(NamedTuple):
@@ -87,6 +89,7 @@ class Handler:
         }
 
     def hold(self, site: Site) -> None:
+        reuse_freed_memory()
         self._held = site, Guard(self._policy, site)
 
     def brief(self) -> Description:
@@ -144,34 +147,20 @@ class Handler:
         if call.streamed:
             self._allow_matrix(call, len(vectors[0]))
         prepared, digest = self._resolve(request, caller)
-        operator, guard = prepared.operator, self._loaded[1]
+        if not self.is_watched:
+            return self._reply(call, prepared, _inputs(call, prepared, vectors), digest)
         with self._recording(caller, prepared.origin) as asker:
-            d = operator.dimension
-            vectors = [as_vector(v, d, name) for v, name in zip(vectors, call.inputs, strict=True)]
-            if prepared.usage:
-                self._accounts.open(asker, prepared.usage, prepared.session is not None)
+            assert prepared.usage
+            vectors, numbers = _inputs(call, prepared, vectors), 0
+            self._accounts.open(asker, prepared.usage, prepared.session is not None)
             rounds = self._accounts.charge(asker, prepared.common, vectors)
             try:
-                guard.check_point(operator, vectors[0])
-                values, masked = _values(call, operator, vectors), b""
-                if prepared.session and prepared.usage:
-                    # It weights its own reply, or a server could give all others the weight 0.
-                    weight = prepared.usage.rows if call.weighted else 1
-                    question = [
-                        call.name.encode(),
-                        prepared.common,
-                        *(v.tobytes() for v in vectors),
-                    ]
-                    masked = prepared.session.masked_reply(weight * values, question)
-            except FedviError:
-                self._accounts.answered(asker, call.name, 0, rounds)
-                raise
-            self._accounts.answered(asker, call.name, values.size, rounds)
-        return Reply(
-            np.empty(0) if masked else np.ascontiguousarray(guard.shown(call, values)),
-            masked,
-            digest,
-        )
+                self._loaded[1].check_point(prepared.operator, vectors[0])
+                reply = self._reply(call, prepared, vectors, digest)
+                numbers = call.scalars_up(prepared.operator.dimension)
+            finally:
+                self._accounts.answered(asker, call.name, numbers, rounds)
+        return reply
 
     def turned_away(self, caller: Holder, reason: str) -> None:
         self._accounts.refused(_asker(caller, pb.Origin()), reason)
@@ -216,6 +205,17 @@ class Handler:
             usage = family.usage(site.content, agreement)
             guard.check_usage(usage)
         return usage
+
+    def _reply(
+        self, call: Call, prepared: _Prepared, vectors: Sequence[Vector], digest: bytes
+    ) -> Reply:
+        values = _values(call, prepared.operator, vectors)
+        if not (prepared.session and prepared.usage):
+            return Reply(np.ascontiguousarray(self._loaded[1].shown(call, values)), b"", digest)
+        # It weights its own reply, or a server could give all others the weight 0.
+        weight = prepared.usage.rows if call.weighted else 1
+        question = [call.name.encode(), prepared.common, *(v.tobytes() for v in vectors)]
+        return Reply(_NO_VALUES, prepared.session.masked_reply(weight * values, question), digest)
 
     def _resolve(self, request: Any, caller: Holder) -> tuple[_Prepared, bytes]:
         """What a request means, and the digest to answer with."""
@@ -283,6 +283,11 @@ def _asker(caller: Holder, origin: pb.Origin) -> Asker:
 def _common(problem: pb.Problem, agreement: str, origin: pb.Origin) -> bytes:
     shared = pb.Setup(problem=problem, agreement_json=agreement, origin=origin)
     return hashlib.sha256(shared.SerializeToString(deterministic=True)).digest()
+
+
+def _inputs(call: Call, prepared: _Prepared, vectors: Sequence[Vector]) -> list[Vector]:
+    d = prepared.operator.dimension
+    return [as_vector(v, d, name) for v, name in zip(vectors, call.inputs, strict=True)]
 
 
 def _values(call: Call, operator: Operator, vectors: Sequence[Vector]) -> Vector:

@@ -1,6 +1,7 @@
 """The handler on one stream of hub.proto."""
 
 import logging
+import math
 import threading
 import time
 from typing import Any
@@ -27,6 +28,8 @@ from fedvi_worker.statuses import logged_status
 log = logging.getLogger(__name__)
 
 _GAPS = 3  # the patience is this many times the longest recent gap between frames
+# A call that took less is answered by the reading thread next time: waking another costs as much.
+_QUICK_SECONDS = 0.01
 _FORGETTING = 0.9  # at each heartbeat
 
 
@@ -46,6 +49,7 @@ class Stream:
         self.patience = patience
         self._handler, self._meter, self._pool = handler, meter, pool
         self._calls = threading.Semaphore(MAX_CALLS)
+        self._quick: dict[str, bytes] = {}  # the latest such request's head, by RPC
         self._heard, self._outbox = time.monotonic(), Outbox()
         self._outbox.put(Message(head=hello.SerializeToString()))
         connect: Any = channel.stream_stream(METHOD)
@@ -62,31 +66,43 @@ class Stream:
             if self.server is None:
                 self.server = Holder(Hello.FromString(message.head).name, "server")
                 log.info("connected", extra={"server": self.server.name})
-            elif self._calls.acquire(blocking=False):
-                self._pool.submit(self._answer, message, self.server)
+            elif self._quick.get(message.rpc) == message.head:
+                self._heard = math.inf  # it is this thread that does not listen
+                self._answer(message, self.server)
+                self._heard = time.monotonic()
             else:
-                self._refuse(message, grpc.StatusCode.RESOURCE_EXHAUSTED, f"{BUSY}; try again")
+                self._hand_over(message, self.server)
 
     def is_silent(self) -> bool:
         patience = limits.SILENCE_SECONDS if self.server is None else self.patience
         return time.monotonic() - self._heard > patience
 
     def excuse_silence(self) -> None:
-        self._heard = time.monotonic()
+        self._heard = max(self._heard, time.monotonic())
 
     def close(self) -> None:
         self._outbox.close()
         self._call.cancel()
 
+    def _hand_over(self, request: Message, server: Holder) -> None:
+        if self._calls.acquire(blocking=False):
+            self._pool.submit(self._answer, request, server).add_done_callback(
+                lambda _: self._calls.release()
+            )
+        else:
+            self._refuse(request, grpc.StatusCode.RESOURCE_EXHAUSTED, f"{BUSY}; try again")
+
     def _answer(self, request: Message, server: Holder) -> None:
+        started = time.monotonic()
+        self._quick.pop(request.rpc, None)
         try:
             response = self._response(request, server)
         except BaseException as error:
-            self._calls.release()
             self._refuse(request, *logged_status(error, server.name))
-        else:
-            self._calls.release()
-            self._outbox.put(response)
+            return
+        if time.monotonic() - started < _QUICK_SECONDS:
+            self._quick[request.rpc] = request.head
+        self._outbox.put(response)
 
     def _refuse(self, request: Message, code: grpc.StatusCode, details: str) -> None:
         self._outbox.put(Message(request.id, code=code.value[0], details=as_details(details)))

@@ -6,6 +6,7 @@ A body is nearly all of a large message, so it is written and read here without 
 import queue
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from google.protobuf.message import DecodeError
 
@@ -23,8 +24,7 @@ _BODY_TAG = b"\x0a"  # field 1, with a length
 _LONGEST_LENGTH = 5  # bytes
 
 
-@dataclass(frozen=True)
-class Message:
+class Message(NamedTuple):
     id: int = 0
     rpc: str = ""
     head: bytes = b""

@@ -87,6 +87,7 @@ class Circle:
     ) -> Words:
         """Nobody unmasks for a site that has no reply, so then there is no sum."""
         total: Words | None = None
+        checks = 0
         failure: NodeError | None = None
         for peer in self.peers:
             try:
@@ -97,18 +98,18 @@ class Circle:
             length = len(words) // ring.word_bytes if length is None else length
             if (len(check), len(words)) != (ring.word_bytes, length * ring.word_bytes):
                 raise NodeError(f"{peer.name} sent a masked reply of another length than {length}")
-            total = ring.zeros(1 + length) if total is None else total
-            total[:1] += ring.limbs_in(check)
-            total[1:] += ring.limbs_in(words)
+            total = ring.zeros(length) if total is None else total
+            total += ring.limbs_in(words)
+            checks += int.from_bytes(check, "little")
         if failure:
             raise failure
         assert total is not None
-        if ring.to_integers(total[:1]) != [0]:
+        if checks % 256**ring.word_bytes:
             raise NodeError(
                 "the masks of the secure sum do not cancel, so the sites did not all get the same "
                 "question; install the same fedvi on every node"
             )
-        return total[1:]
+        return total
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import cast
 
-import numpy as np
-
-from fedvi_common.arrays import Vector
+from fedvi_common.arrays import Vector, is_finite
 from fedvi_common.errors import InputError, NodeError, NotFinite
 from fedvi_common.problems.spec import Description, Origin, Problem, Setup
 from fedvi_common.records import Json
@@ -90,7 +88,7 @@ class RemoteNode:
             if values.size != math.prod(shape):
                 expected = " * ".join(map(str, shape))
                 raise NodeError(f"{self.name} sent {values.size} numbers where {expected} were due")
-            if not np.isfinite(values).all():
+            if not is_finite(values):
                 raise NotFinite(f"{self.name} sent numbers that are not finite; check its operator")
             return values.reshape(shape)
 

@@ -16,9 +16,9 @@ from fedvi_common.wire.tls.kit import Kit
 _ECDSA = ec.ECDSA(hashes.SHA256())
 
 
-def joined(parts: Iterable[bytes]) -> bytes:
+def joined(parts: Iterable[bytes | memoryview]) -> bytes:
     """With their lengths, so that no other list gives the same bytes."""
-    return b"".join(len(part).to_bytes(8) + part for part in parts)
+    return b"".join([len(part).to_bytes(8) + part for part in parts])
 
 
 def signed(public_key: bytes, run: bytes, roster: Sequence[str], kit: Kit | None) -> SignedKey:

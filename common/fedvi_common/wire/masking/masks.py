@@ -5,21 +5,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
 
 from fedvi_common.wire.masking.keys import joined
 from fedvi_common.wire.masking.ring import Ring, Words
 
 _SHA256 = hashes.SHA256()
-_NONCE = bytes(16)  # each key makes just one stream
 
 
 def digest(*parts: bytes | memoryview) -> bytes:
     hasher = hashes.Hash(_SHA256)
-    for part in parts:
-        hasher.update(len(part).to_bytes(8))
-        hasher.update(part)
+    hasher.update(joined(parts))
     return hasher.finalize()
 
 
@@ -48,19 +45,19 @@ class Masks:
 
     def masked(self, ring: Ring, blocks: Iterable[Words], question: bytes) -> bytes:
         """The streams depend on the question, so they cancel only if all sites got the same one."""
-        streams = []
-        for adds, secret in self._secrets:
-            key = HKDFExpand(_SHA256, 32, question).derive(secret)
-            streams.append(
-                (
-                    np.add if adds else np.subtract,
-                    Cipher(algorithms.ChaCha20(key, _NONCE), None).encryptor(),
-                )
+        # This form of ChaCha20 is far quicker to set up. Zeros encrypt to its stream, and a tag.
+        ciphers = [
+            (
+                np.add if adds else np.subtract,
+                ChaCha20Poly1305(HKDFExpand(_SHA256, 32, question).derive(secret)),
             )
+            for adds, secret in self._secrets
+        ]
         parts = []
-        for words in blocks:
-            zeros = bytes(len(words) * ring.word_bytes)
-            for combine, stream in streams:
-                combine(words, ring.limbs_in(stream.update(zeros)), out=words)
+        for number, words in enumerate(blocks):
+            nonce, zeros = number.to_bytes(12), bytes(len(words) * ring.word_bytes)
+            for combine, cipher in ciphers:
+                stream = np.ndarray(words.shape, "<u4", cipher.encrypt(nonce, zeros, None))
+                combine(words, stream, out=words)
             parts.append(ring.to_bytes(words))
         return b"".join(parts)

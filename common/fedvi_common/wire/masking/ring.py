@@ -39,21 +39,21 @@ class Ring:
 
     @cached_property
     def _places(self) -> Vector:
-        return np.ldexp(1.0, _LIMB * np.arange(self.limbs) - self.fraction_bits)
+        return np.ldexp(1.0, _LIMB * np.arange(self.limbs) - self.fraction_bits)[:, None]
 
     def zeros(self, length: int) -> Words:
         return np.zeros((length, self.limbs), dtype=np.int64)
 
     def of_floats(self, values: Vector) -> Words:
         """Exact, but for what lies below the step."""
-        wholes = np.trunc(values[:, None] / self._places)
-        wholes[:, :-1] -= wholes[:, 1:] * 2.0**_LIMB
-        return wholes.astype(np.int64)
+        wholes = np.trunc(values / self._places)
+        wholes[:-1] -= wholes[1:] * 2.0**_LIMB
+        return wholes.T.astype(np.int64, order="C")
 
     def to_floats(self, words: Words) -> Vector:
         # With limbs of either sign, a small negative number has no large ones that must cancel.
-        limbs = (_carried(words + 2 ** (_LIMB - 1)) - 2 ** (_LIMB - 1)) * self._places
-        return np.add.accumulate(limbs, axis=1)[:, -1].copy()
+        limbs = _carried(words + 2 ** (_LIMB - 1)) - 2 ** (_LIMB - 1)
+        return np.multiply(limbs.T, self._places, order="C").sum(axis=0)
 
     def of_integers(self, numbers: Sequence[int]) -> Words:
         size = self.word_bytes
@@ -74,14 +74,15 @@ class Ring:
 
 
 def _carried(words: Words) -> Words:
-    """In place."""
-    for limb in range(words.shape[1] - 1):
-        words[:, limb + 1] += words[:, limb] >> _LIMB
-    words &= 2**_LIMB - 1
+    """In place. Under a mask, a carry hardly ever causes another, so one pass does."""
+    while np.count_nonzero(carries := words >> _LIMB):
+        words &= 2**_LIMB - 1
+        carries[:, -1] = 0
+        words.reshape(-1)[1:] += carries.reshape(-1)[:-1]
     return words
 
 
-# 192 bits, with a step of 1e-29 and room up to 2e25: a double loses no digit from 1e-13 up.
+# 192 bits, with a step of 1e-29 and room up to 1e25: a double loses no digit from 1e-13 up.
 REPLIES = Ring(limbs=6, fraction_bits=96)
 # Sums of squares must be exact, or a variance would cancel where the mean is far the larger.
 TOTALS = Ring(limbs=40)

@@ -9,6 +9,7 @@ import grpc
 from google.protobuf.message import DecodeError
 
 from fedvi_common.errors import InputError
+from fedvi_common.machine import reuse_freed_memory
 from fedvi_common.wire.frames import SERVICE, Assembler, Message
 from fedvi_common.wire.gate import Door, abort
 from fedvi_common.wire.limits import PROTOCOL_VERSION
@@ -29,6 +30,7 @@ class Hub:
     """`name` is the server's."""
 
     def __init__(self, name: str) -> None:
+        reuse_freed_memory()
         self.door = Door(_refusal, MAX_STREAMS)
         self._hello = Hello(protocol_version=PROTOCOL_VERSION, name=name).SerializeToString()
         self._links: dict[str, Link] = {}  # also those that have ended
