@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import mismatch, reader, regression, rounds, service, speed, wire
+from benchmarks import faults, mismatch, reader, regression, rounds, service, speed, wire
 from benchmarks.rows import data_folder, markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -17,6 +17,7 @@ TABLES = {
     "regression": regression.run,
     "wire": wire.run,
     "service": service.run,
+    "faults": faults.run,
 }
 
 

@@ -1,6 +1,7 @@
 """One measured figure beside its target."""
 
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,12 @@ def data_folder() -> Path:
 
 def main(run: Callable[[Path], list[Row]]) -> None:
     print(markdown(run(data_folder())))
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
 
 
 def peak_mib() -> float:

@@ -19,7 +19,7 @@ import grpc
 import numpy as np
 import psutil
 
-from benchmarks.rows import Row, main
+from benchmarks.rows import Row, main, seconds
 from fedvi.deploy.kits import Request, make_kits
 from fedvi.runs.processes import local_workers
 from fedvi_common.data import read_shard, split_shard
@@ -111,12 +111,6 @@ ROUNDS = {
     "that dial out": partial(dialling_round, secure=False),
     "that dial out, in a secure sum": partial(dialling_round, secure=True),
 }
-
-
-def seconds(action: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    action()
-    return time.perf_counter() - start
 
 
 def round_row(how: str, dimension: int, repeats: int, target: float | None) -> Row:

@@ -15,6 +15,7 @@ from fedvi_common.errors import InputError
 from fedvi_common.problems.linear_model import ScoreModel
 from fedvi_common.records import Json
 from fedvi_common.regression.design import Design, design_matrix, offset_of, outcome_of, times_of
+from fedvi_common.regression.expressions import text_of
 from fedvi_common.regression.fitted import FittedModel
 from fedvi_common.regression.frame import Frame, Source
 from fedvi_common.regression.models import model_of
@@ -31,7 +32,7 @@ class FitPrediction:
     def __init__(self, model: FittedModel, shards: Sequence[Shard]) -> None:
         self.model, self.coding, self.shards = model, model.coding, shards
         self.coefficients = np.ravel(model.coefficients)
-        self.warnings: list[str] = []
+        self.warnings = list(model.caveats)
         self._means: list[Vector] = []
         self._scored: dict[str, ScoreModel] = {}
         for shard in shards:
@@ -120,6 +121,14 @@ class FitPrediction:
                 values = listing(column.take(np.flatnonzero(new)).tally())
                 self._warn(frame, new, f"the fit never saw {values} in column '{name}'")
                 usable &= ~new
+        formula = self.coding.parsed
+        for expression in (*(v.expression for v in formula.variables), *formula.offsets):
+            if (
+                not isinstance(expression, str)
+                and (lost := usable & ~frame.has_value(expression)).any()
+            ):
+                self._warn(frame, lost, f"{text_of(expression)} has no finite value")
+                usable &= ~lost
         return usable
 
     def _warn(self, frame: Frame, rows: Mask, why: str) -> None:

@@ -1,6 +1,7 @@
 """Ways to run the command line in a test."""
 
 import json
+import logging
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -35,8 +36,14 @@ class Outcome(NamedTuple):
 
 def in_this_process(capfd, *arguments):
     capfd.readouterr()
-    with pytest.raises(SystemExit) as exit:
-        main([*map(str, arguments)])
+    root = logging.getLogger()
+    before = root.handlers[:], root.level  # which a worker or a server replaces
+    try:
+        with pytest.raises(SystemExit) as exit:
+            main([*map(str, arguments)])
+    finally:
+        root.handlers, root.level = before
+        logging.captureWarnings(False)
     return Outcome(exit.value.code, *capfd.readouterr())
 
 

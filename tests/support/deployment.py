@@ -15,6 +15,8 @@ from typing import Any, Self, TypeVar
 import psutil
 
 import fedvi
+from fedvi.deploy.kits import Request, make_kits
+from tests.support.proxy import Proxy
 
 T = TypeVar("T")
 
@@ -66,7 +68,9 @@ class Service:
         self.stop()
 
     def start(self) -> None:
-        command = [sys.executable, "-m", "fedvi", *self.arguments, "--listen", self.address]
+        dials = any(argument.startswith("--connect") for argument in self.arguments)
+        listen = [] if dials else ["--listen", self.address]
+        command = [sys.executable, "-m", "fedvi", *self.arguments, *listen]
         with self.log.open("w") as stderr:
             self.process = subprocess.Popen(command, stderr=stderr, **self.options)
 
@@ -115,3 +119,29 @@ class Deployment:
         self.client.close()
         for service in (*self.workers, self.server):
             service.stop()
+
+
+class DiallingDeployment(Deployment):
+    """Each worker dials the server through a proxy of its own, with mutual TLS."""
+
+    def __init__(self, shards: Sequence[Path], folder: Path, *server_options: object) -> None:
+        kits, self.names = folder / "kits", [shard.name for shard in shards[1:]]
+        roles = {"hub": "server", "ana": "client", **dict.fromkeys(self.names, "worker")}
+        make_kits(kits, [Request(name, role) for name, role in roles.items()])
+        self.state = folder / "state"
+        arguments = ["server", shards[0], "--state", self.state, "--tls", kits / "hub"]
+        self.server = Service([*arguments, *server_options], folder / "server.log")
+        self.proxies = [Proxy(self.server.address).__enter__() for _ in self.names]
+        self.workers = [
+            Service(
+                ["worker", shard, f"--connect={proxy.address}", "--tls", kits / shard.name],
+                folder / f"{shard.name}.log",
+            )
+            for shard, proxy in zip(shards[1:], self.proxies, strict=True)
+        ]
+        self.client = fedvi.Client(self.server.address, tls=kits / "ana", wait=PATIENCE_SECONDS)
+
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
+        for proxy in self.proxies:
+            proxy.__exit__()

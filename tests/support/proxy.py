@@ -74,8 +74,15 @@ class Proxy:
     def mend(self) -> None:
         self._cut = False
 
+    def reset(self) -> None:
+        """End the connections that are open, as a box in the middle does."""
+        asyncio.run_coroutine_threadsafe(self._end_relays(), self._loop).result()
+
     async def _close(self) -> None:
         self._server.close()
+        await self._end_relays()
+
+    async def _end_relays(self) -> None:
         tasks = asyncio.all_tasks() - {asyncio.current_task()}
         for task in tasks:
             task.cancel()

@@ -1,8 +1,10 @@
 """From every site's summary to one coding."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from fedvi_common.data.agreement import review
+from fedvi_common.data.agreement.symptoms import IDENTIFIERS
 from fedvi_common.data.column import listing, places
 from fedvi_common.errors import InputError
 from fedvi_common.records import Json
@@ -185,6 +187,12 @@ def data_warnings(sites: Sites, coding: Coding) -> Iterator[str]:
     yield from outcome_warnings(sites, coding)
     for name, parts in by_column(sites).items():
         if not (coding.classes and name == coding.parsed.outcome.name):
-            yield from review.column_warnings(name, {s: p.cells for s, p in parts.items()})
+            cells = {site: part.cells for site, part in parts.items()}
+            if name in coding.parsed.outcome_columns():  # distinct times are no identifiers
+                cells = {
+                    s: replace(c, kind=None) if c.kind == IDENTIFIERS else c
+                    for s, c in cells.items()
+                }
+            yield from review.column_warnings(name, cells)
         if name in coding.levels:
             yield from level_warnings(name, parts, coding.levels[name])

@@ -21,6 +21,7 @@ class FittedModel:
     # bound is where the run left it.
     coefficients: tuple[tuple[float, ...], ...]
     mean_score: float = 0.0  # Cox's hazards are relative to that of the mean row
+    caveats: tuple[str, ...] = ()  # for whoever predicts
 
     def __post_init__(self) -> None:
         try:

@@ -133,6 +133,9 @@ class Frame:
             self.require(np.abs(values) < LARGEST, f"{text_of(expression)} has no finite value")
         return values
 
+    def has_value(self, expression: Expression) -> Mask:
+        return np.abs(evaluate(expression, self._numbers_of)) < LARGEST
+
     def require(self, sound: Mask, fault: str) -> None:
         if not sound.all():
             others = int((~sound).sum()) - 1
@@ -150,8 +153,16 @@ class Frame:
         if name not in self.columns and (index := self.index_of(name)) is not None:
             return _feature(self.features, index)
         column = self.columns[name]
+        if column.words and are_truths(column.words):
+            truths = np.array([word.casefold() == "true" for word in column.words])
+            return np.where(column.codes < 0, column.numbers, truths[column.codes])
         self.require(column.codes < 0, f"column '{name}' has text where a number is needed")
         return column.numbers
+
+
+def are_truths(words: Iterable[str]) -> bool:
+    """These count as 0 and 1 where a number is needed."""
+    return {word.casefold() for word in words} <= {"false", "true"}
 
 
 def _feature(features: csc_array, index: int) -> Vector:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 
 from fedvi_common.data.agreement.tables import categories
-from fedvi_common.data.column import in_order, listing, places
+from fedvi_common.data.column import canonical, in_order, listing, places
 from fedvi_common.errors import InputError
 from fedvi_common.regression.formula import Formula
 from fedvi_common.regression.summary import Variate
@@ -34,6 +34,7 @@ def reference_position(name: str, levels: Collection[str], formula: Formula) -> 
     if (wanted := formula.references.get(name)) is None:
         return 0
     place = places(levels)
+    wanted = wanted if wanted in place else canonical(wanted)
     if (position := place.get(wanted, place.get(wanted.casefold()))) is None:
         raise InputError(
             f"C({name}, {wanted}): no complete row has that level; they have {listing(levels)}"

@@ -47,6 +47,10 @@ class Unknowns:
     def coefficients(self, z: Vector) -> Vector:
         return (self.join @ z)[: self.width]
 
+    def penalty(self, z: Vector) -> float:
+        penalised = (self.join @ z)[self.penalised]
+        return float(self.scaling.options.ridge / 2 * penalised @ penalised + self.lasso @ z)
+
     def domain(self, fixed: Indices | None = None) -> ConvexSet:
         """The coefficients in `fixed` stay at 0."""
         lower, upper = np.where(self.split[: self.width], 0, -np.inf), np.full(self.width, np.inf)

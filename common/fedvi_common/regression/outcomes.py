@@ -10,6 +10,7 @@ from fedvi_common.data.column import canonical, listing
 from fedvi_common.errors import InputError
 from fedvi_common.regression.coding import Coding
 from fedvi_common.regression.formula import Formula
+from fedvi_common.regression.frame import are_truths
 from fedvi_common.regression.levels import grouped, reference_position, require_levels
 from fedvi_common.regression.options import (
     BINOMIAL,
@@ -38,8 +39,8 @@ def agree_outcome(sites: Sites, formula: Formula, options: FitOptions) -> tuple[
     if options.family in (GAUSSIAN, POISSON):
         if options.positive:
             raise InputError(f"--positive makes two classes, which --family {options.family} lacks")
-        if has_words:
-            site = next(site for site, part in parts.items() if part.cells.words)
+        texts = (s for s, p in parts.items() if p.cells.words and not are_truths(p.levels or [""]))
+        if site := next(texts, None):
             if parts[site].cells.numbers:
                 raise InputError(mixed_column(site, parts[site].cells))
             raise InputError(
@@ -90,6 +91,13 @@ def outcome_warnings(sites: Sites, coding: Coding) -> Iterator[str]:
             f"The outcome {name} has other values at some sites ({codes}); "
             "check that the sites use the same codes."
         )
+    if coding.family == COX:
+        for site, summary in sites.items():
+            if summary.rows and (summary.classes or {}).keys().isdisjoint(coding.classes[1]):
+                yield (
+                    f"{site} has no event ({name} is never {coding.class_names[1]} there), so it "
+                    "adds nothing to the fit; check that the sites use the same codes."
+                )
     if coding.family == MULTINOMIAL:
         rows = sum((Counter(site.classes) for site in sites.values()), Counter[str]())
         if lone := [labels for labels in coding.classes if sum(rows[v] for v in labels) == 1]:

@@ -10,7 +10,7 @@ from functools import reduce
 from itertools import product
 from typing import NamedTuple, NoReturn
 
-from fedvi_common.data.column import canonical, tidy
+from fedvi_common.data.column import tidy
 from fedvi_common.errors import InputError
 from fedvi_common.regression.expressions import (
     BRACKETS,
@@ -103,7 +103,7 @@ class _Parser:
             time=time,
             intercept=self.intercept and time is None,
             terms=tuple(sorted(terms.values(), key=len)),
-            offsets=tuple(self.offsets),
+            offsets=tuple(dict.fromkeys(self.offsets)),
             references=self.references,
             named=tuple(self.named),
             has_dot=self.has_dot,
@@ -111,11 +111,13 @@ class _Parser:
 
     # Terms.
 
-    def sum(self) -> Terms:
+    def sum(self, is_inner: bool = False) -> Terms:
         terms: Terms = {}
         sign = self.take("+", "-") or "+"
         while sign:
-            if self.next.text in ("0", "1"):
+            if is_inner and (self.next.text in ("0", "1") or self.at_call("offset")):
+                self.refuse("0, 1 and an offset stand outside all brackets")
+            elif self.next.text in ("0", "1"):
                 self.intercept = (self.advance().text == "1") == (sign == "+")
             elif sign == "+" and self.take_call("offset"):
                 self.offsets.append(self.expression())
@@ -148,7 +150,7 @@ class _Parser:
         if self.take("."):
             self.has_dot, terms = True, _main_effects(self.dot)
         elif self.take("("):
-            terms = self.sum()
+            terms = self.sum(is_inner=True)
             self.expect(")")
         else:
             return self.variable()
@@ -188,7 +190,7 @@ class _Parser:
                 self.advance()
             sign, token = self.take("-"), self.advance()
             level = token.text if token.kind == "number" else token.text.strip("`\"'")
-            if self.references.setdefault(name, canonical(sign + level)) != canonical(sign + level):
+            if self.references.setdefault(name, tidy(sign + level)) != tidy(sign + level):
                 raise InputError(f"the formula gives {name} two reference levels")
         self.expect(")", 'C takes a column and perhaps a level, as in C(stage, "II")')
         return Variable(name, is_factor=True)
@@ -264,8 +266,11 @@ class _Parser:
     def take(self, *texts: str) -> str:
         return self.advance().text if self.next.text in texts else ""
 
+    def at_call(self, *names: str) -> bool:
+        return self.next.text in names and self.tokens[self.position + 1].text == "("
+
     def take_call(self, *names: str) -> str:
-        if self.next.text not in names or self.tokens[self.position + 1].text != "(":
+        if not self.at_call(*names):
             return ""
         self.position += 2
         return self.tokens[self.position - 2].text

@@ -7,6 +7,7 @@ import numpy as np
 
 from fedvi_common.data import Shard
 from fedvi_common.data.schema import BY_SITE
+from fedvi_common.errors import InputError
 from fedvi_common.regression.expressions import columns_in
 from fedvi_common.regression.formula import Formula
 from fedvi_common.regression.frame import Frame, Source
@@ -27,6 +28,7 @@ class Needs:
 
 def needs_of(source: Source, options: FitOptions) -> Needs:
     written = parse(options.formula)
+    _require_one_spelling(source, written)
     # As in `solve`, a column that is named "site" is what a user means by that word.
     by_site = options.worst_group == BY_SITE and source.find(BY_SITE) is None
     group = None if by_site else options.worst_group
@@ -46,6 +48,16 @@ def needs_of(source: Source, options: FitOptions) -> Needs:
     formula = parse(options.formula, dot)
     columns = dict.fromkeys([*formula.predictor_columns(), *others])
     return Needs(formula, [*columns], [n for n in dot if n in columns], row_numbers, group)
+
+
+def _require_one_spelling(source: Source, formula: Formula) -> None:
+    """Terms are compared by their text, so `- Age` would not take away `age`."""
+    names = [name for variable in formula.named for name in columns_in(variable.expression)]
+    first: dict[int | str, str] = {}
+    for name in (*formula.outcome_columns(), *names):
+        column = name if (position := source.find(name)) is None else position
+        if first.setdefault(column, name) != name:
+            raise InputError(f"{first[column]} and {name} are one column; write it in one way")
 
 
 def usable_rows(source: Source, columns: Iterable[str], options: FitOptions) -> Frame:

@@ -46,6 +46,7 @@ class Sample:
     parts: list[Vector]
     size: float  # of the terms that were summed, which sets the rounding error of `value`
     others: Mapping[str, Vector] = field(default_factory=dict)  # the round's other sums, by call
+    objective: float | None = None  # where F is its gradient, and the round has brought the loss
 
     @property
     def jacobian(self) -> Matrix | None:
@@ -53,7 +54,8 @@ class Sample:
 
 
 class Federation:
-    """`companions` are the calls that travel with each Jacobian of `operator`.
+    """`companions` are the calls that travel with each Jacobian of `operator`. `penalty` is
+    given where F is the gradient of that plus the companion `loss`.
 
     A party is a node or, in a secure sum, all the workers together. `weights` are the parties'.
     """
@@ -64,6 +66,7 @@ class Federation:
         max_rounds: int,
         before: Ledger | None = None,
         companions: Sequence[str] = (),
+        penalty: Callable[[Vector], float] | None = None,
     ) -> None:
         self.own = instance.own
         self.weights = instance.weights
@@ -82,7 +85,7 @@ class Federation:
         # What one scalar from every worker takes on the wire.
         self.scalar_bytes = (len(self._nodes) - 1) * (REPLIES.word_bytes if secure else 8)
         self._max_rounds = max_rounds
-        self._companions = companions
+        self._companions, self._penalty = companions, penalty
         self._booked = before or Ledger()
         self._asked = Counts()  # since the last `commit`
         self._committed = self._booked
@@ -106,7 +109,10 @@ class Federation:
             if name == "operator":
                 parts.append(reply)
         size = float(self.weights @ [norm(part) for part in parts]) + self._least_size
-        self.latest = Sample(z, sums.pop("operator"), parts, size, sums)
+        objective = (
+            float(sums["loss"][0]) + self._penalty(z) if self._penalty and jacobian else None
+        )
+        self.latest = Sample(z, sums.pop("operator"), parts, size, sums, objective)
         self._samples.append(self.latest)
         return self.latest
 

@@ -15,6 +15,7 @@ from fedvi_server.solver.checkpoint import Checkpoint
 from fedvi_server.solver.methods.adaptive.jacobians import price_of_jacobians
 from fedvi_server.solver.result import Result
 from fedvi_server.solver.settings import Settings
+from fedvi_server.solver.stopping.distance import NEAR
 from fedvi_server.statistics.distance import StandardErrors
 from fedvi_server.statistics.identification import aliased_columns, principal_directions
 from fedvi_server.statistics.information import Asker, Information
@@ -51,11 +52,14 @@ class Estimator:
     def __init__(
         self, instance: Instance, scaling: Scaling, settings: Settings, resume: Checkpoint | None
     ) -> None:
-        self.instance, self.scaling, self.settings = instance, scaling, settings
+        self.instance, self.scaling = instance, scaling
         self.unknowns, self.options = Unknowns(scaling), scaling.options
         sandwich, spent = self.options.errors == "sandwich", resume.ledger if resume else None
         companions = ["loss", *["meat"] * sandwich]
-        self.federation = Federation(instance, settings.max_rounds, spent, companions)
+        penalty = None if self.unknowns.groups else self.unknowns.penalty
+        self.federation = Federation(instance, settings.max_rounds, spent, companions, penalty)
+        # A run that stopped sooner might not have shown a separation.
+        self.settings = settings = replace(settings, tol=min(settings.tol, NEAR))
         if (
             settings.method == "adaptive"
             and price_of_jacobians(self.federation, settings.jacobians).rounds <= _WORTH_ROUNDS
@@ -77,7 +81,7 @@ class Estimator:
         scaling, hessian = self.scaling, None
         if self.is_examined:
             hessian = self.asker.hessian(self.instance.start)
-            aliased = aliased_columns(hessian, scaling.curvature)
+            aliased = aliased_columns(hessian, scaling.curvature, scaling.moments.rows)
         else:
             is_redundant = scaling.intercept or scaling.family == COX
             constant = scaling.constant & (is_redundant | (scaling.means == 0))
@@ -98,6 +102,9 @@ class Estimator:
         )
         return Solved(result, aliased, hessian)
 
+    def unbounded(self, solved: Solved) -> Mask:
+        return self.estimates(solved).unbounded if self.is_examined else self.bare(solved).unbounded
+
     def bare(self, solved: Solved) -> Estimates:
         """The coefficients as they stand, which takes no round."""
         own = self.scaling.in_own_units(self.unknowns.coefficients(solved.result.solution))
@@ -113,7 +120,9 @@ class Estimator:
             found.hessian[square],
             solved.hessian_at_start[square],
             found.value[free],
-            scaling.moments.rows / scaling.curvature,
+            z[free],
+            self.instance.start[free],
+            scaling.curvature,
         )
         to_own_units = scaling.to_own_units[:, free]
         estimates = replace(

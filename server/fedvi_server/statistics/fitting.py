@@ -7,6 +7,7 @@ from importlib.metadata import version
 import numpy as np
 
 from fedvi_common.arrays import Vector
+from fedvi_common.data.column import listing
 from fedvi_common.errors import InputError
 from fedvi_common.records import Json, to_plain
 from fedvi_common.regression.family import Regression
@@ -20,7 +21,13 @@ from fedvi_server.solver.checkpoint import Checkpoint
 from fedvi_server.solver.result import Result
 from fedvi_server.solver.settings import Settings
 from fedvi_server.statistics.estimation import Estimates, Estimator, Solved
-from fedvi_server.statistics.table import RATIOS, coefficient_rows, likelihood, table_warnings
+from fedvi_server.statistics.table import (
+    RATIOS,
+    coefficient_rows,
+    likelihood,
+    names_at,
+    table_warnings,
+)
 from fedvi_server.statistics.validation import validate
 
 
@@ -52,7 +59,7 @@ def fit(
                 estimates = estimator.estimates(solved)
             if result.status == "converged":
                 validation, warnings = validate(
-                    estimator, solved, [s["name"] for s in sites], watch
+                    estimator, solved, estimates.unbounded, [s["name"] for s in sites], watch
                 )
         except RoundLimit:
             if result.status == "converged":
@@ -88,7 +95,7 @@ def fit(
         ledger=estimator.federation.ledger(),
         seconds=result.seconds + time.monotonic() - ended,
         warnings=[*table_warnings(scaling, solved, estimates), *warnings, *result.warnings],
-    ), _model(family, estimator, estimates)
+    ), _model(family, estimator, estimates, result.status)
 
 
 def _heading(family: Regression, estimator: Estimator) -> Json:
@@ -129,14 +136,23 @@ def _groups(
     ]
 
 
-def _model(family: Regression, estimator: Estimator, estimates: Estimates) -> Json:
+def _model(family: Regression, estimator: Estimator, estimates: Estimates, status: str) -> Json:
     scaling = estimator.scaling
     blocks = estimates.coefficients.reshape(scaling.scores, -1)
+    caveats = ["the fit had not converged, so these predictions are not to be used"] * (
+        status != "converged"
+    )
+    if unbounded := names_at(scaling, np.flatnonzero(estimates.unbounded)):
+        caveats.append(
+            f"the fit had no finite estimate of {listing(unbounded)}, so predictions that depend "
+            "on that are only limits, such as a probability of 0 or 1"
+        )
     model = FittedModel(
         coding=scaling.coding,
         missing=family.problem.data.missing,
         terms=tuple(scaling.coding.names),
         coefficients=tuple(map(tuple, blocks.tolist())),
         mean_score=float(blocks[0] @ scaling.means) if scaling.family == COX else 0.0,
+        caveats=tuple(caveats),
     )
     return to_plain(model)

@@ -5,33 +5,38 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
-from fedvi_common.arrays import Mask, Matrix, Vector
+from fedvi_common.arrays import EPSILON, Mask, Matrix, Vector
+from fedvi_server.statistics.distance import slope_roundings
 
 # A column is aliased if the earlier ones leave less than this share of its variance. With less, a
 # sum of squares in doubles would not give its standard error to six digits.
 _ALIASED = 1e-10
 _PARTNER = 1e-4  # of the largest weight in that combination; smaller ones are rounding
 
-# Curvatures at the solution, as shares of those at the start. Below the first there is none left.
-# Below the second there is so little that a long Newton step shows the direction to have no bound.
-_VANISHED, _FADED = 1e-11, 1e-3
-_LONG_STEP = 0.3  # the change in the rows' scores; on an exponential tail it is 1 for some row
+_ROUNDING_ERRORS = 16
+
+# A direction may have no bound if its curvature is below this share of that at the start.
+_FADED = 1e-3
+# On an exponential tail Newton's step is the way so far, over the logarithm of the fading. At a
+# maximum it is next to nothing. This share of the former parts the two, in any units.
+_LONG_STEP = 0.2
 _ALONGSIDE = 1e4  # directions that have faded about as far are flat for the same reason
 _AFFECTED = 1e-4  # the share of a coefficient's standard error at the start that lies along them
 
 
-def aliased_columns(hessian: Matrix, curvature: float) -> dict[int, list[int]]:
+def aliased_columns(hessian: Matrix, curvature: float, rows: int) -> dict[int, list[int]]:
     """Each with the earlier columns that make it. As in R, it is the later one that goes."""
     kept: list[int] = []
     aliased: dict[int, list[int]] = {}
+    rounding = _ROUNDING_ERRORS * EPSILON * np.sqrt(rows) * curvature
     lower = np.zeros_like(hessian)  # Cholesky's factor, of the kept columns alone
     for j, own in enumerate(hessian.diagonal()):
         k = len(kept)
         rest = hessian[j:, j] - lower[j:, :k] @ lower[j, :k]
-        if rest[0] > _ALIASED * max(own, curvature):
+        if rest[0] > max(_ALIASED * own, rounding):
             lower[j:, k] = rest / np.sqrt(rest[0])
             kept.append(j)
-        elif own <= _ALIASED * curvature:
+        elif own <= rounding:
             aliased[j] = []
         else:
             parts = np.abs(solve_triangular(lower[kept, :k], lower[j, :k], lower=True, trans="T"))
@@ -40,16 +45,18 @@ def aliased_columns(hessian: Matrix, curvature: float) -> dict[int, list[int]]:
 
 
 class Directions(NamedTuple):
-    """Columns along which the Hessian at the start is 1, and that at the solution `curvatures`."""
+    """Columns along which the Hessian at the start is 1, and that at the solution diagonal."""
 
     vectors: Matrix
-    curvatures: Vector
+    hessian: Matrix
     flat: Mask
 
     def inverse(self) -> Matrix:
         """Of the Hessian, within the directions that are not flat."""
         kept = self.vectors[:, ~self.flat]
-        return kept / self.curvatures[~self.flat] @ kept.T
+        # The eigenvalues themselves are exact only beside the largest.
+        kept = kept / np.sqrt(_along(kept, self.hessian))
+        return kept @ np.linalg.solve(kept.T @ self.hessian @ kept, kept.T)
 
     def affected(self, to_own_units: Matrix) -> Mask:
         squares = (to_own_units @ self.vectors) ** 2
@@ -57,11 +64,21 @@ class Directions(NamedTuple):
 
 
 def principal_directions(
-    hessian: Matrix, at_start: Matrix, gradient: Vector, rows_per_curvature: float
+    hessian: Matrix, at_start: Matrix, gradient: Vector, z: Vector, start: Vector, curvature: float
 ) -> Directions:
     """Under separation the likelihood rises for ever along some, and its curvature fades there."""
-    curvatures, vectors = eigh(hessian, at_start)
-    steps = np.abs(gradient @ vectors) * np.sqrt(rows_per_curvature)
-    running = (curvatures < _FADED) & (steps > _LONG_STEP * curvatures)
-    limit = np.clip(_ALONGSIDE * curvatures[running].max(initial=0), _VANISHED, _FADED)
-    return Directions(vectors, curvatures, curvatures < limit)
+    vectors = eigh(hessian, at_start)[1]
+    noise = _ROUNDING_ERRORS * EPSILON * _along(np.abs(vectors), np.abs(hessian))
+    curvatures = np.maximum(_along(vectors, hessian) - noise, EPSILON**2)
+    # Rounding may hide all that is left of the rise.
+    steps = (
+        np.abs(gradient @ vectors) + slope_roundings(hessian, z, vectors, curvature)
+    ) / curvatures
+    ways = np.abs((z - start) @ at_start @ vectors)
+    running = (curvatures < _FADED) & (steps * -np.log(curvatures) > _LONG_STEP * ways)
+    limit = min(_ALONGSIDE * curvatures[running].max(initial=0), _FADED)
+    return Directions(vectors, hessian, curvatures < limit)
+
+
+def _along(vectors: Matrix, matrix: Matrix) -> Vector:
+    return (matrix @ vectors * vectors).sum(axis=0)

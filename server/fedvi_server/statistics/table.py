@@ -20,6 +20,7 @@ RATIOS = {
 ALIASED, UNBOUNDED = "aliased", "unbounded"
 
 _ALIASES_SHOWN = 5
+_FEW_ROWS = 5
 
 
 def coefficient_rows(scaling: Scaling, solved: Solved, estimates: Estimates) -> list[Json]:
@@ -103,7 +104,15 @@ def table_warnings(scaling: Scaling, solved: Solved, estimates: Estimates) -> It
         )
     lacking = np.isnan(estimates.variances) & ~estimates.unbounded
     lacking[list(solved.aliased)] = False
-    if lacking.any() and not np.isnan(estimates.variances).all():
+    is_due = solved.hessian_at_start is not None and solved.result.status == "converged"
+    if not (options.has_errors and options.errors == "sandwich" and is_due) or estimates.is_perfect:
+        return
+    if few := listing(_rare_levels(scaling)):
+        yield (
+            f"Fewer than {_FEW_ROWS} rows have {few}. Sandwich errors that rest on so few are far "
+            "too small; merge rare levels, or use --errors model."
+        )
+    if lacking.any():
         terms = listing(names_at(scaling, np.flatnonzero(lacking)))
         yield f"There is no sandwich error for {terms}, whose rows are fitted exactly."
 
@@ -122,6 +131,25 @@ def _places(scaling: Scaling) -> list[tuple[str, str]]:
     return [
         (label, term) for label in scaling.scored_classes or [""] for term in scaling.coding.names
     ]
+
+
+def _rare_levels(scaling: Scaling) -> Iterator[str]:
+    """By their share of the weight, which the mean of a column of 0 and 1 is."""
+    moments, start = scaling.moments, 0
+
+    def is_rare(share: float) -> bool:
+        return 1e-6 < share * moments.rows < _FEW_ROWS - 1e-6
+
+    for block in scaling.coding.blocks:
+        columns, start = slice(start, start + block.width), start + block.width
+        means = moments.means[columns]
+        for name, mean, deviation in zip(
+            block.names, means, moments.deviations[columns], strict=True
+        ):
+            if math.isclose(deviation**2, mean * (1 - mean)) and is_rare(mean):
+                yield name
+        if len(block.term) == len(block.levels) == 1 and is_rare(1 - sum(means)):
+            yield f"the reference level of {block.term[0].name}"
 
 
 def _of_aliased(scaling: Scaling, aliased: dict[int, list[int]]) -> Iterator[str]:

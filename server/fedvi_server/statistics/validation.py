@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedvi_common.arrays import Vector
+from fedvi_common.arrays import Mask, Vector
 from fedvi_common.data.column import listing
 from fedvi_common.errors import Cancelled
 from fedvi_common.records import Json
@@ -17,7 +17,7 @@ from fedvi_server.statistics.table import names_at
 
 
 def validate(
-    estimator: Estimator, solved: Solved, sites: Sequence[str], watch: Watch | None
+    estimator: Estimator, solved: Solved, unbounded: Mask, sites: Sequence[str], watch: Watch | None
 ) -> tuple[Json | None, list[str]]:
     """With its warnings. `sites` are the last nodes: all but a server that has no shard."""
     scaling, federation = estimator.scaling, estimator.federation
@@ -29,7 +29,7 @@ def validate(
     elif scaling.options.leave_site_out:
         method, tallies = "leave-site-out", []
         for node, site in zip(nodes, sites, strict=True):
-            tallies.append(_left_out(estimator, solved, node, site, watch, warnings))
+            tallies.append(_left_out(estimator, solved, unbounded, node, site, watch, warnings))
     else:
         return None, warnings
 
@@ -60,6 +60,7 @@ def _tallies(estimator: Estimator, solved: Solved) -> list[Vector]:
 def _left_out(
     estimator: Estimator,
     whole: Solved,
+    unbounded: Mask,
     node: int,
     site: str,
     watch: Watch | None,
@@ -69,10 +70,18 @@ def _left_out(
         return np.zeros(TALLY_LENGTH)
     with estimator.federation.without(node):
         solved = estimator.solve(watch)
+        is_done = solved.result.status == "converged"
+        parted = np.flatnonzero(estimator.unbounded(solved) & ~unbounded if is_done else [])
     if solved.result.status == "cancelled":
         raise Cancelled("stopped on request, during the validation")
-    if solved.result.status != "converged":
+    if not is_done:
         warnings.append(f"The fit without {site} did not converge, so that site is not validated.")
+        return np.zeros(TALLY_LENGTH)
+    if len(parted):
+        warnings.append(
+            f"Without {site} there is no finite estimate of "
+            f"{listing(names_at(estimator.scaling, parted))}, so that site is not validated."
+        )
         return np.zeros(TALLY_LENGTH)
     if lost := sorted(solved.aliased.keys() - whole.aliased.keys()):
         warnings.append(

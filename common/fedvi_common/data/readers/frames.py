@@ -1,6 +1,6 @@
 """Columns that come with types: those of data frames, and of the files that store one."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -30,10 +30,12 @@ def read_frame(
     categorical = set()
     for title, values in _named_columns(frame):
         array = _as_array(values, f"{name}: column '{title}'")
-        if pa.types.is_dictionary(array.type):
+        plain = _column(array, options.decimal)
+        column = _labelled(plain, (labels or {}).get(title, {}))
+        if pa.types.is_dictionary(array.type) or column is not plain:
             categorical.add(len(columns))
         names.append(tidy(str(title)) or f"column {len(names) + 1}")
-        columns.append(_labelled(_column(array, options.decimal), (labels or {}).get(title, {})))
+        columns.append(column)
     lengths = {len(column.numbers) for column in columns}
     if len(lengths) > 1:
         raise InputError(f"{name}: its columns differ in length")
@@ -80,6 +82,11 @@ def _as_array(values: Any, what: str) -> pa.Array:
 
 
 def _column(array: pa.Array, decimal: str | None) -> Column:
+    if pa.types.is_duration(array.type):
+        ticks = array.cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return Column.of_numbers(
+            ticks / (np.timedelta64(1, "D") / np.timedelta64(1, array.type.unit))
+        )
     kind, types = array.type, pa.types
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         numbers = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -91,10 +98,11 @@ def _column(array: pa.Array, decimal: str | None) -> Column:
     except pa.ArrowNotImplementedError:  # lists and the like
         encoded = pc.dictionary_encode(pa.array(map(_text, array.to_pylist()), pa.string()))
     # The last one stands for the empty cells.
-    cells = "\n".join([*map(_text, encoded.dictionary.to_pylist()), ""])
+    texts = [*map(_text, encoded.dictionary.to_pylist()), ""]
+    cells = "\n".join(texts)
     levels = read_column(cells, decimal_evidence(cells).mark or decimal or ".")
     if declared:
-        levels = _ranked(levels, range(len(levels.codes)))
+        levels = _ranked(_kept_apart(levels, texts), range(len(texts)))
     rows = encoded.indices.cast(pa.int64()).fill_null(len(encoded.dictionary))
     return levels.take(rows.to_numpy())
 
@@ -115,15 +123,27 @@ def _labelled(column: Column, labels: ValueLabels) -> Column:
     places = column.lookup(codes)
     if (places[~column.missing] < 0).any():
         return column
-    levels = read_column("\n".join([*map(tidy, labels.values()), ""]), ".")
-    if (levels.codes[places[places >= 0]] < 0).any():
-        return column  # a label that reads as a number, or as missing, would change the meaning
+    texts = [*map(tidy, labels.values()), ""]
+    levels = _kept_apart(read_column("\n".join(texts), "."), texts)
+    if not levels.take(places).words:
+        return column  # labels that are just other numbers would change the meaning
     ranks = [code if isinstance(code, int | float) else n for n, code in enumerate(labels)]
     return _ranked(levels, [*ranks, 0]).take(places)
 
 
+def _kept_apart(levels: Column, texts: Sequence[str]) -> Column:
+    """Categories stay text if as numbers two would be one, as 250.1 and 250.10 would."""
+    numbered = {text: n for text, n in zip(texts, levels.numbers, strict=True) if not np.isnan(n)}
+    if len(set(numbered.values())) == len(numbered):
+        return levels
+    words = sorted({text for text, gone in zip(texts, levels.missing, strict=True) if not gone})
+    code = {word: position for position, word in enumerate(words)}
+    codes = np.array([code.get(text, -1) for text in texts], np.int32)
+    return Column(np.full(len(texts), np.nan), codes, tuple(words))
+
+
 def _ranked(levels: Column, ranks: Iterable[float]) -> Column:
     """`levels` has each once, in their declared order. The alphabet's needs no remembering."""
-    pairs = zip(levels.codes.tolist(), ranks, strict=True)
-    by_word = {levels.words[code]: float(rank) for code, rank in pairs if code >= 0}
-    return levels if tuple(by_word) == in_order(by_word) else replace(levels, ranks=by_word)
+    by_value = {v: float(rank) for v, rank in zip(levels.texts(), ranks, strict=True) if v}
+    is_plain = not levels.words or tuple(by_value) == in_order(by_value)
+    return levels if is_plain else replace(levels, ranks=by_value)

@@ -11,6 +11,9 @@ from fedvi_server.solver.stopping.rule import Stopping
 
 Distance = Callable[[Sample], float]  # in the problem's own unit, such as standard errors
 
+NEAR = 1e-4  # will do in place of a smaller tol, once rounding allows no more
+_PATIENCE = 10  # iterations without a better point
+
 
 class ByDistance(Stopping):
     """`tol` bounds that distance, which is the record's `error`. The first gap plays no part."""
@@ -22,7 +25,10 @@ class ByDistance(Stopping):
         self.distance = distance
 
     def converged(self, record: Record) -> bool:
-        is_near = record.error is not None and record.error <= self.settings.tol
+        is_stuck = record.iteration - record.improved_at >= _PATIENCE
+        is_stuck &= self.settings.jacobians == "always"  # or the distance is only a guess
+        allowed = max(self.settings.tol, NEAR * is_stuck)
+        is_near = record.error is not None and record.error <= allowed
         return is_near or record.gap <= self.settings.abs_tol
 
     gap_passes = converged
@@ -40,4 +46,6 @@ class ByDistance(Stopping):
         return record
 
     def concluded(self, record: Record) -> Record:
-        return record
+        if self.federation.booked.total.rounds >= self.settings.max_rounds:
+            return record
+        return replace(record, improved_at=record.iteration - _PATIENCE)  # it has stalled

@@ -9,7 +9,8 @@ solution x. Then the first of these applies:
 3. Otherwise raise eta. Only the model has learnt.
 
 Where the nodes have sent their Jacobians at the centre, the model is F's linearisation. Then eta
-stays next to nothing, which makes the steps Newton's, for as long as those lower the merit.
+stays next to nothing, which makes the steps Newton's, for as long as those lower the merit. If the
+nodes also report an objective, each such step is instead shortened until it lowers that.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ import numpy as np
 from fedvi_common.arrays import EPSILON, Matrix, Vector, max_norm, norm
 from fedvi_server.federation.rounds import Sample, Stalled
 from fedvi_server.solver.inner import Linear, linear
+from fedvi_server.solver.methods.adaptive.descent import End, descent_eta, shortening
 from fedvi_server.solver.methods.adaptive.jacobians import price_of_jacobians
 from fedvi_server.solver.methods.adaptive.memory import Memory, Observation
 from fedvi_server.solver.methods.adaptive.model import Linearisation, fit
@@ -53,6 +55,7 @@ class AdaptiveState:
     model_error: float  # of the last prediction, per unit of step
     jacobian: Matrix | None = None  # F's at the centre, if that was bought
     samples: int = 1  # so far, the first one included
+    objective: float | None = None  # at the centre, if it came with the Jacobian
 
 
 class Adaptive(Method[AdaptiveState]):
@@ -89,9 +92,13 @@ class Adaptive(Method[AdaptiveState]):
             model_error=difference / self.merit.reach(first.point),
         )
         jacobian = self._jacobian(first) if self.starts_with_jacobian else None
-        return replace(state, jacobian=jacobian, eta=_newton_eta(jacobian) or state.eta)
+        eta = _newton_eta(jacobian) or state.eta
+        return replace(state, jacobian=jacobian, eta=eta, objective=first.objective)
 
     def step(self, state: AdaptiveState) -> Step[AdaptiveState]:
+        if state.jacobian is not None and state.objective is not None:
+            return self._descend(state, state.jacobian, state.objective)
+
         # Take a proximal step on the model.
         centre, anchor = state.memory.centre, state.anchor
         model = self._model(state)
@@ -136,9 +143,34 @@ class Adaptive(Method[AdaptiveState]):
                 state = replace(state, eta=max(state.eta, min(slope, model_error)))
 
         jacobian = self._jacobian(sample) if as_centre else state.jacobian
-        state = replace(state, jacobian=jacobian, samples=state.samples + 1)
+        objective = sample.objective if as_centre else state.objective
+        state = replace(state, jacobian=jacobian, objective=objective, samples=state.samples + 1)
         memory = state.memory.with_observation(seen, as_centre=as_centre)
         return Step(replace(state, memory=memory, model_error=model_error), sample, weight)
+
+    def _descend(
+        self, state: AdaptiveState, hessian: Matrix, objective: float
+    ) -> Step[AdaptiveState]:
+        z, gradient = state.memory.centre.point, state.memory.centre.value
+        x = proximal_step(self._model(state), z, descent_eta(hessian), self.domain, 0.0)[0].point
+        while True:
+            if norm(x - z) <= _STEP_ROUNDING * norm(x):
+                raise Stalled.by_rounding("step")
+            sample = self.evaluate(x, z, jacobian=True)
+            step = sample.point - z
+            assert sample.objective is not None
+            start, end = (
+                End(objective, float(gradient @ step)),
+                End(sample.objective, float(sample.value @ step)),
+            )
+            if (share := shortening(start, end, max_norm(hessian))) is None:
+                break
+            x = self.domain.project(z + share * step)
+        memory = state.memory.with_observation(self._observe(sample), as_centre=True)
+        state = replace(state, memory=memory, anchor=sample.point, samples=state.samples + 1)
+        return Step(
+            replace(state, jacobian=self._jacobian(sample), objective=sample.objective), sample, 0.0
+        )
 
     def _model(self, state: AdaptiveState) -> LocalModel:
         if state.jacobian is not None:
