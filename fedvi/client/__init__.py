@@ -26,7 +26,7 @@ from fedvi_common.wire.channel import Endpoint
 from fedvi_common.wire.gate import BUSY
 from fedvi_common.wire.keepalive import DEFAULT_KEEPALIVE, ping_expired
 from fedvi_common.wire.messages import problem_to_proto
-from fedvi_common.wire.preflight import obstacle
+from fedvi_common.wire.preflight import RevocationWatch, obstacle
 from fedvi_common.wire.stubs import server_pb2 as pb
 from fedvi_common.wire.stubs.server_pb2_grpc import ServerStub
 from fedvi_common.wire.tls.kit import Kit
@@ -70,7 +70,7 @@ class Client:
     ) -> None:
         kit = Kit.if_given(tls)
         self._endpoint = Endpoint(dial_address(address, SERVER_PORT), "server", kit, insecure)
-        self._wait = wait
+        self._wait, self._revocations = wait, RevocationWatch(self._endpoint)
         self._closed = False
         self._keepalive = DEFAULT_KEEPALIVE
         self._connect()
@@ -190,6 +190,8 @@ class Client:
         timeout = _RESULT_SECONDS if method == "GetResult" else _CALL_SECONDS
         deadline = time.monotonic() + self._wait
         while True:
+            if why := self._revocations.objection(self._channel):
+                raise NodeError(f"cannot use the server at {self._endpoint.address}: {why}")
             keepalive = self._keepalive
             try:
                 reply = getattr(self._stub, method)(request, timeout=timeout)

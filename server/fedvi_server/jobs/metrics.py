@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label takes its values from the server's options or a fixed list."""
+"""Prometheus metrics. Every label takes its values from the workers' names or a fixed list."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

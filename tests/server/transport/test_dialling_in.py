@@ -225,6 +225,8 @@ def test_a_revoked_kit_is_shut_out_at_once(enter, tmp_path, shards):
     revoke_kits(hub.kits, ["hub"])
     with pytest.raises(NodeError, match="the server 'hub' has been revoked"):
         hub.sites["a"].wait()
+    with pytest.raises(NodeError, match="the server 'hub' has been revoked"):
+        hub.ana.nodes()
 
 
 def test_a_revoked_worker_that_listens_is_no_longer_called(enter, tmp_path, shards):
