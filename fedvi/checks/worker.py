@@ -21,6 +21,7 @@ from fedvi_common.wire.stubs.worker_pb2 import DescribeResponse
 from fedvi_common.wire.stubs.worker_pb2_grpc import WorkerStub
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.transport import statuses
+from fedvi_worker.refusals import BY_POLICY
 
 Code = grpc.StatusCode
 
@@ -47,6 +48,9 @@ def _ask(endpoint: Endpoint, problem: Problem | None) -> Iterator[Finding]:
         with endpoint.open() as channel:
             found = WorkerStub(channel).Describe(request, timeout=DESCRIBE_SECONDS)
     except grpc.RpcError as error:
+        if BY_POLICY in (error.details() or ""):  # which a job of another kind may well pass
+            yield Finding("policy", problem is None, statuses.explain(error))
+            return
         yield Finding(_CHECKS.get(error.code(), "data"), False, _advice(error))
         return
     trouble = statuses.other_version(found.protocol_version)

@@ -32,6 +32,7 @@ from fedvi_common.wire.stubs.server_pb2_grpc import ServerStub
 from fedvi_common.wire.tls.kit import Kit
 from fedvi_server.jobs.results import unpack
 from fedvi_server.solver.result import Result
+from fedvi_worker.refusals import BY_POLICY
 
 DEFAULT_SERVER = f"127.0.0.1:{SERVER_PORT}"
 
@@ -260,6 +261,8 @@ def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
         return unpack(client._call("GetResult", pb.JobRequest(id=job.id)))
     again = f"continue it with `fedvi submit --resume {job.id}`"
     if job.state == "stopped":
+        if BY_POLICY in job.message:
+            again = f"change the job, or once the site allows it, {again}"
         raise NodeError(f"job {job.id} stopped: {job.message.rstrip('.')}. It is saved; {again}.")
     if job.state == "failed":
         raise InputError(f"job {job.id} failed: {job.message}")
@@ -269,9 +272,8 @@ def fetch(client: Client, job: Job) -> tuple[Result, Json | None]:
 
 
 def _names(sites: str | Iterable[str] | None) -> list[str]:
-    return [
-        str(name).strip() for name in (sites.split(",") if isinstance(sites, str) else sites or ())
-    ]
+    listed = [sites] if isinstance(sites, str) else sites or ()
+    return [name.strip() for names in listed for name in str(names).split(",")]
 
 
 def _texts(values: Mapping[str, object]) -> dict[str, str]:

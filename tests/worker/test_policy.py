@@ -9,6 +9,7 @@ import pytest
 
 import fedvi
 from fedvi import InputError, NodeError
+from fedvi.checks.worker import diagnose_worker
 from fedvi_common.problems.site import Site
 from fedvi_common.problems.spec import Problem
 from fedvi_worker.handler import Handler
@@ -75,6 +76,8 @@ def test_a_whole_policy_lets_the_agreed_fit_through(hub, files, file):
         ("min_count", 4, "y ~ C(year)", {}),
         ("min_count", 25, "y ~ sex * C(stage)", {}),
         ("min_count", 3, "y ~ I(dose == 0) + I(x > -1e9) + I((year == 2000) * (stage == 3))", {}),
+        ("min_count", 3, "y ~ x + offset(dose * ((year == 2000) * (stage == 3) > 0))", {}),
+        ("min_count", 3, "y ~ x + I(dose + dose * (year == 2000) * (stage == 3))", {}),
         ("max_parameters_per_row", 0.1, "y ~ C(year)", {}),
         ("max_score", 0.5, FORMULA, {}),
         ("max_rounds", 2, FORMULA, {}),
@@ -96,6 +99,8 @@ def test_a_worker_that_listens_names_itself(enter, files, kits):
     )
     with pytest.raises(NodeError, match=rf"{worker.address}: clinic: .*\(min_rows\)"):
         fedvi.fit(FORMULA, fedvi.connect(worker.address, tls=kits["hub"].directory))
+    assert all(finding.ok for finding in diagnose_worker(worker.address, kits["hub"]))
+    assert not diagnose_worker(worker.address, kits["hub"], problem=Problem())[-1].ok
 
 
 @pytest.mark.parametrize("problem", ["robust-logistic", "worst-group"])
@@ -122,6 +127,27 @@ def test_a_rare_category_is_never_shown(hub, files, fedvi):
     listed, fitted = fedvi("columns", *hub.flags(), "--json"), fedvi("fit", FORMULA, *hub.flags())
     assert fitted.refused(3, "north", "min_count", "'sex'")
     assert "intersex" not in listed.out + fitted.err
+
+
+def test_a_code_that_one_row_has_is_not_told(fedvi, files, file):
+    table = pd.read_csv(files["north"])
+    table.loc[0, "stage"] = 999
+    table.assign(stage=table.stage + table.index % 7 * (table.stage < 9)).to_csv(
+        files["north"], index=False
+    )
+    for least, is_told in (1, True), (3, False):
+        shown = fedvi("check", files["north"], "--policy", file(f"min_count = {least}")).out
+        assert ('["999"]' in shown) == is_told
+
+
+@pytest.mark.parametrize("most", [0.3, 0.5, 0.7, 0.9, 1.1])
+def test_a_solution_beyond_the_largest_score_stops_the_job_soon(most, hub, files, tmp_path, fedvi):
+    hub.join({"north": files["north"]}, max_score=most, audit=tmp_path / "log")
+    with pytest.raises(NodeError, match="max_score"):
+        hub.ana.fit(FORMULA)
+    job, refusal = fedvi("audit", tmp_path / "log", "--json").json
+    assert job["rounds"] < 80
+    assert refusal["times"] > 1
 
 
 def test_a_plain_histogram_stays_at_a_site_that_has_min_count(hub, files):

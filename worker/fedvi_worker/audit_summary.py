@@ -1,4 +1,4 @@
-"""An audit log as its owner reads it: an item for each job, and one for each refusal."""
+"""An audit log as its owner reads it: an item for each job, and one for each kind of refusal."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -21,17 +21,23 @@ class Item:
     reason: str
     rounds: int = 0
     numbers: int = 0
+    times: int = 1  # that it was refused
 
 
 def summarised(entries: Iterable[Entry]) -> list[Item]:
     """A job that changes its model, or drops its masks, gets another item."""
     items: list[Item] = []
     jobs: dict[Asker, Item] = {}
+    refusals: dict[tuple[Asker, str], Item] = {}
     for entry in entries:
         item, job = _item(entry), jobs.get(entry.asker)
         if entry.event == "refusal":
             item.model = item.model or (job.model if job else "")
-            items.append(item)
+            first = refusals.setdefault((entry.asker, entry.reason), item)
+            if first is item:
+                items.append(item)
+            else:
+                first.times += 1
         elif entry.event in ("job", "answer"):
             # An answer comes first only where the log's earlier part has been moved away.
             if job is None or (entry.event == "job" and _heading(item) != _heading(job)):

@@ -3,6 +3,8 @@
 from fedvi_common.arrays import TOO_FAR
 from fedvi_common.errors import FedviError
 
+BY_POLICY = "refused by its policy"
+
 
 class Loading(FedviError):
     """The shard is not read yet."""
@@ -32,7 +34,7 @@ class Breach(Forbidden):
     """It is against a rule of the owner's policy."""
 
     def __init__(self, rule: str, why: str) -> None:
-        super().__init__(f"refused by its policy ({rule}): {why}")
+        super().__init__(f"{BY_POLICY} ({rule}): {why}")
         self.rule = rule
 
 

@@ -71,6 +71,13 @@ def columns_in(expression: Expression) -> Iterator[str]:
             yield from columns_in(argument)
 
 
+def operations_in(expression: Expression) -> Iterator[Apply]:
+    if isinstance(expression, Apply):
+        yield expression
+        for argument in expression.arguments:
+            yield from operations_in(argument)
+
+
 def text_of(expression: Expression) -> str:
     """Spaced as R prints it."""
     if not isinstance(expression, Apply):

@@ -128,13 +128,17 @@ class Frame:
 
     def numbers(self, expression: Expression) -> Vector:
         """For complete rows, so every one of them must have a value."""
-        values = evaluate(expression, self._numbers_of)
+        values = self.values(expression)
         if not isinstance(expression, str):
             self.require(np.abs(values) < LARGEST, f"{text_of(expression)} has no finite value")
         return values
 
+    def values(self, expression: Expression) -> Vector:
+        """Finite or not."""
+        return evaluate(expression, self._numbers_of)
+
     def has_value(self, expression: Expression) -> Mask:
-        return np.abs(evaluate(expression, self._numbers_of)) < LARGEST
+        return np.abs(self.values(expression)) < LARGEST
 
     def require(self, sound: Mask, fault: str) -> None:
         if not sound.all():

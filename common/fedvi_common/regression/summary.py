@@ -72,11 +72,20 @@ class SiteSummary:
         return Figures([*cells.values()], [self.classes])
 
     def with_figures(self, figures: Figures) -> "SiteSummary":
-        cells = {column.name: column for column in figures.columns}
+        given = {column.name: column for column in figures.columns}
+
+        def filled(variate: Variate) -> Variate:
+            """Only its moments, since the outcome may be a factor where its column is not."""
+            new = given[variate.cells.name]
+            cells = replace(
+                variate.cells, mean=new.mean, deviation=new.deviation, veiled=new.veiled
+            )
+            return replace(variate, cells=cells)
+
         return replace(
             self,
-            columns=tuple(replace(c, cells=cells[c.cells.name]) for c in self.columns),
-            outcome=self.outcome and replace(self.outcome, cells=cells[self.outcome.cells.name]),
+            columns=tuple(map(filled, self.columns)),
+            outcome=self.outcome and filled(self.outcome),
             classes=figures.tallies[0],
             indices=self.indices and replace(self.indices, rows_with_index_zero=None),
         )

@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from fedvi_common.data.agreement.counts import Counts, column_count, matrix_counts
+from fedvi_common.data.agreement.counts import Counts, column_count, matrix_counts, unusual
 from fedvi_common.problems.family import Usage
 from fedvi_common.regression.coding import Coding
 from fedvi_common.regression.design import design_matrix, level_positions
+from fedvi_common.regression.expressions import columns_in, operations_in, text_of
 from fedvi_common.regression.formula import Formula
 from fedvi_common.regression.frame import Frame, Source
 from fedvi_common.regression.options import MULTINOMIAL, FitOptions
@@ -66,6 +67,11 @@ def _counts(
         bool(coding.classes) if coding else may_be_classes(outcome, formula, options, is_factor)
     )
     yield column_count(formula.outcome.name, outcome, as_classes)
+    written = formula.outcome.expression, formula.time or 0.0, *formula.offsets
+    for expression in (*written, *(variable.expression for variable in formula.variables)):
+        for part in operations_in(expression):  # any may pick out a few rows, as x > 500 does
+            if any(columns_in(part)):
+                yield f"the rarer values of '{text_of(part)}'", unusual(frame.values(part))
     if not coding:
         return
     # A column's name would show its level, which may be the rare one.

@@ -35,6 +35,7 @@ def audit(
     rows = table("Time (UTC)", "Analyst", "Server", "Job", "Model", "Columns", "Outcome")
     for item in items:
         left = f"{item.rounds:,} rounds, {item.numbers:,} numbers" + ", masked" * item.secure_sum
+        reason = item.reason + f" ({item.times:,} times)" * (item.times > 1)
         cells = item.analyst, item.server, item.job, item.model, ", ".join(item.columns)
-        rows.add_row(f"{item.time:%Y-%m-%d %H:%M:%S}", *map(inert, (*cells, item.reason or left)))
+        rows.add_row(f"{item.time:%Y-%m-%d %H:%M:%S}", *map(inert, (*cells, reason or left)))
     console().print(rows if items else "Nobody has asked for anything.")

@@ -54,8 +54,8 @@ def fit(
         run_here(asked, out, resume, as_json, message_log)
     if shards or resume or message_log:
         raise InputError(
-            "a job runs on the server's own nodes, so it takes no SHARD and no --message-log; "
-            "`fedvi submit --resume JOB` continues one"
+            "a job runs on the server's own nodes, so it takes no SHARD, --message-log or "
+            "--resume; `fedvi submit --resume JOB` continues one"
         )
     request.refuse_layout()
     with claim(out) as folder, Client(server, tls=tls, insecure=insecure) as client:

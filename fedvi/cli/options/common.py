@@ -13,6 +13,6 @@ MessageLogPath = Annotated[Path | None, Option("Log each message's size as a JSO
 Resume = Annotated[bool, Option("Continue the run in --out, with its saved options.")]
 Sites = Annotated[
     tuple[str, ...],
-    Option("The server's sites to use, in place of all that are there.", "NAME,...", commas=True),
+    Option("The server's sites to use, in place of all that are there.", "NAME,..."),
 ]
 PolicyFile = Annotated[Path | None, Option("A TOML file that says what this site allows.", "FILE")]

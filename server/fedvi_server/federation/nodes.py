@@ -104,5 +104,5 @@ class Visitors(Protocol):
 def require_site_name(name: str) -> str:
     """A colon would make it an address."""
     if not (0 < len(name) <= 128 and name.isprintable()) or name == SERVER or {*name} & {*":,"}:
-        raise InputError(f"{name!r:.70} cannot name a site; give it a kit with another name")
+        raise InputError(f"{name!r:.70} cannot be the name of a site")
     return name

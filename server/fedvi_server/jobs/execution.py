@@ -116,7 +116,7 @@ class Executor:
         workers = roster.candidates(sites) if resume else roster.members(sites)
         peers = run.peers = [worker.peer(run.break_off, origin) for worker in workers]
         if resume:
-            run.peers = peers = original_peers(resume, peers, problem)
+            run.peers = peers = original_peers(resume, peers, problem, settings.secure_sum)
         instance = assemble(site, peers, problem, secure_sum=settings.secure_sum)
         if instance.overview and len(text := strict_json(instance.overview)) <= _OVERVIEW_BYTES:
             run.job = changed(run.job, data_json=text)

@@ -10,7 +10,9 @@ from fedvi_server.federation.nodes import Peer
 from fedvi_server.solver.checkpoint import Checkpoint
 
 
-def original_peers(saved: Checkpoint, listed: Sequence[Peer], problem: Problem) -> list[Peer]:
+def original_peers(
+    saved: Checkpoint, listed: Sequence[Peer], problem: Problem, veiled: bool
+) -> list[Peer]:
     """The holders of the checkpoint's shards, in its order. No other worker is waited for."""
     former_addresses = dict(zip(saved.identities[1:], saved.ledger.workers, strict=True))
     if not former_addresses:
@@ -18,7 +20,7 @@ def original_peers(saved: Checkpoint, listed: Sequence[Peer], problem: Problem) 
     holders: dict[str, Peer] = {}
     failures: dict[str, str] = {}
     pool = DaemonPool()
-    asked = {pool.submit(peer.describe, problem): peer for peer in listed}
+    asked = {pool.submit(peer.describe, problem, None, veiled): peer for peer in listed}
     pool.shutdown()
     for answer in as_completed(asked):
         try:

@@ -30,6 +30,8 @@ class Roster:
         else:
             here, away = self._attendance()
             names = [*self.listening, *here]
+            listening = self._by_certificate(away)  # a site may have begun to listen instead
+            away = [name for name in away if name not in listening]
         if not (own or names):
             raise InputError(
                 "the server has no shard, and no site is connected; "
@@ -67,6 +69,7 @@ class Roster:
         site, (here, away) = self.site, self._attendance()
         own = [NodeHealth(SERVER, True, "", site.identity, site.rows, site.name)] if site else []
         listening = all_at_once([worker.health for worker in self.listening.values()])
+        away = [name for name in away if all(name != health.name for health in listening)]
         return [*own, *listening, *(self.visitors.member(name).health() for name in here + away)]
 
     def _checked(self, name: str) -> str:

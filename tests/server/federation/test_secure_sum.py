@@ -132,6 +132,27 @@ def test_a_secure_fit_is_the_plain_one(family, options, listening):
             assert validation[key] == pytest.approx(plain.fit["validation"][key], rel=1e-6)
 
 
+def test_an_outcome_that_is_made_a_factor_stays_one(listening):
+    assert (
+        quiet_fit("C(stage) ~ x", listening("binomial"), secure_sum=True).result.fit["family"]
+        == "multinomial"
+    )
+
+
+def test_groups_in_another_case_are_the_plain_runs_groups(tmp_path):
+    files, table = site_tables(tmp_path, names=(*SITES, "east"))
+    for name, rows in table.groupby("site"):
+        rows = rows.assign(sex=rows.sex.str.upper()) if name == "west" else rows
+        rows[["dose", "sex", "y"]].to_csv(files[name], index=False)
+    with federation(
+        [*files.values()], Problem("worst-group", data=DataOptions(group="sex"))
+    ) as run:
+        plain, secure = (
+            run(method="extragradient", max_rounds=9, secure_sum=s) for s in (False, True)
+        )
+    assert secure.solution == pytest.approx(plain.solution, abs=1e-12)
+
+
 @pytest.mark.parametrize("options", [{"worst_group": "site"}, {"leave_site_out": True}])
 def test_what_would_set_a_site_apart_is_refused(options, listening):
     with pytest.raises(InputError, match="cannot go with --secure-sum"):
@@ -183,18 +204,21 @@ def test_a_site_in_other_units_finds_that_out_by_itself(tmp_path, enter, caplog)
     assert "this site" in caplog.text
 
 
-def test_a_restarted_site_has_all_make_new_keys_and_changes_no_bit(enter, tmp_path, four):
+def test_restarts_have_all_make_new_keys_and_change_no_bit(enter, tmp_path, four):
     hub = enter(Hub(tmp_path, four[0], secure_sum=True))
-    hub.join(dict(zip(SITES, four[1:], strict=True)))
+    hub.join(dict(zip(SITES, four[1:], strict=True)), secure_sum=True)
     id = hub.ana.submit(**ENDLESS).id
     advance(hub.ana, id)
     hub.leave("south")
-    hub.join({"south": four[2]})
+    hub.join({"south": four[2]}, secure_sum=True)
+    advance(hub.ana, id)
+    hub.stop()
+    hub.start()
     advance(hub.ana, id)
     hub.ana.cancel(id)
     ended(hub.ana, id)
     disturbed = hub.ana.result(id)
-    assert hub.sites["north"].meter.counts()["opensession"]["messages"] == 4
+    assert hub.sites["north"].meter.counts()["opensession"]["messages"] == 2 * 3
     calm = hub.ana.result(
         hub.ana.submit(**ENDLESS | {"max_rounds": disturbed.ledger.total.rounds}).id
     )

@@ -18,7 +18,7 @@ from tests.support.deployment import until
 from tests.support.hub import FAR_HOST, FORMULA, SITES, Hub, site_tables
 from tests.support.jobs import ENDLESS, advance, assert_undisturbed_so_far, ended, undisturbed
 from tests.support.middleboxes import Middlebox
-from tests.support.proxy import Proxy
+from tests.support.proxy import Link, Proxy
 from tests.support.regressions import pooled, worst_difference
 from tests.support.workers import refused, serving
 
@@ -84,7 +84,15 @@ def test_workers_that_listen_and_that_dial_share_a_job(enter, tmp_path, tables):
     assert names(model) == [node.name for node in hub.ana.nodes()] == ["hub", "south", "west"]
     for sites in ("south", south.address, "server,south"):
         assert names(hub.ana.fit(FORMULA, sites=sites)) == ["hub", "south"]
-    for sites, saying in ("west,west", "named twice"), ("127.0.0.1:1", "no worker at"):
+    hub.join({"south": files["south"]})  # it has dialled in once, and is not missed for that
+    hub.leave("south")
+    until(lambda: len(hub.ana.nodes()) == 3)
+    assert not hub.ana.fit(FORMULA).result.warnings
+    for sites, saying in (
+        ("west,west", "named twice"),
+        ("", "cannot be the name"),
+        ("127.0.0.1:1", "no worker at"),
+    ):
         with pytest.raises(InputError, match=saying):
             hub.ana.fit(FORMULA, sites=sites)
 
@@ -193,6 +201,24 @@ def test_a_matrix_takes_many_frames(enter, tmp_path):
     assert result.solution == pytest.approx(np.linalg.solve(matrices.mean(axis=0), -offset))
     assert result.ledger.agrees
     assert result.ledger.total.jacobian > 0
+
+
+def test_a_frame_may_take_longer_than_the_silence(enter, tmp_path, quick_heartbeats):
+    d = 100_000
+    np.savez(
+        tmp_path / "a.npz",
+        data=np.ones(d),
+        row=np.arange(d),
+        col=np.arange(d),
+        shape=(d, d),
+        b=np.ones(d),
+    )
+    hub = enter(Hub(tmp_path, problem=Problem("affine", set={"type": "box"})))
+    proxy = enter(Proxy(hub.address, there=Link(4e6), back=Link(4e6)))  # 1.6 s for a vector
+    hub.join({"far": tmp_path / "a.npz"}, via=proxy.address)
+    ledger = hub.ana.result(hub.ana.submit(max_rounds=2).id).ledger
+    assert (ledger.total.rounds, ledger.agrees) == (2, True)
+    assert ledger.wire.retries <= 2
 
 
 def test_the_newest_worker_of_a_site_wins(hub, tables):

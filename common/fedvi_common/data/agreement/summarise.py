@@ -139,6 +139,9 @@ def summarise_column(
         summary,
         stray_words=symptoms.has_stray_words(column) or None,
         kind=symptoms.kind_of(name, column),
-        sentinels=symptoms.sentinels(numbers) or None,
+        sentinels=tuple(
+            c for c in symptoms.sentinels(numbers) if (numbers == float(c)).sum() >= least_count
+        )
+        or None,
         fractions=fractions or None,
     )

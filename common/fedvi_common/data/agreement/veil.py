@@ -99,8 +99,11 @@ def unveiled(sites: Sequence[Figures], add: Add) -> tuple[list[Figures], list[st
     Every site gets the pooled moments, and the first that has a value gets all its rows.
     """
     names = _spellings([column.name for column in site.columns] for site in sites)
+    # The first tally has the labels. A second has the groups, whose case parts them.
+    labels, *groups = zip(*(site.tallies for site in sites), strict=True)
     values = [
-        _spellings(t or () for t in same) for same in zip(*(s.tallies for s in sites), strict=True)
+        _spellings(tally or () for tally in labels),
+        *(tuple({value: 0 for tally in same for value in tally or ()}) for same in groups),
     ]
     summed = add(to_plain(_Layout(names, tuple(values))))
     require_length(summed, 3 * len(names) + sum(map(len, values)))

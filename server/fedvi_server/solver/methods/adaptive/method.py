@@ -41,6 +41,9 @@ _STEP_ROUNDING = 4 * EPSILON  # of the point
 _MAX_GROUPS = 32  # more nodes than this share their secants
 _INNER_SHARE = 0.3  # of the model's own error, below which solving it better gains nothing
 _NEWTON_ETA = 1e-13  # of the Jacobian's largest entry: enough to give a singular one a step
+_BARRED = (
+    2e-3  # a step that the nodes cut to this share, and to this much of the point, only creeps
+)
 _NEWTON_FALL = 0.6  # of the merit. Newton's method achieves 1 / e even on an exponential tail.
 
 
@@ -158,6 +161,8 @@ class Adaptive(Method[AdaptiveState]):
                 raise Stalled.by_rounding("step")
             sample = self.evaluate(x, z, jacobian=True)
             step = sample.point - z
+            if max_norm(step) <= _BARRED * min(max_norm(x - z), 1 + max_norm(z)):
+                raise Stalled("the nodes have no value just beyond this point")
             assert sample.objective is not None
             start, end = (
                 End(objective, float(gradient @ step)),
