@@ -67,6 +67,9 @@ class _DialledLine(Caller):
 
     def _send(self, stub: WorkerStub, call: Call, request: Any, binding: Binding) -> Numbers:
         reply = getattr(stub, call.rpc)(request, timeout=CALL_SECONDS)
+        if not (call.streamed or binding.is_masked):  # nearly every call, so it takes no copy
+            binding.digest = reply.setup_digest or binding.digest
+            return messages.get_vector(reply.values)
         due = call.scalars_up(len(getattr(request, call.inputs[0])))
         responses = self._noted(reply if call.streamed else [reply], binding)
         return (_masked if binding.is_masked else _plain)(responses, due)
