@@ -95,6 +95,11 @@ class Scaling:
         return 1.0 if self.family == GAUSSIAN else float((shares * (1 - shares)).min())
 
     @property
+    def mean_size(self) -> float:
+        """Of a row's fitted mean, which sets the rounding error of its slope."""
+        return 1.0 if self.family in (BINOMIAL, MULTINOMIAL) else self.curvature
+
+    @property
     def mean_score(self) -> float:
         """Of a binomial model: the logit of the events' share."""
         classes = self.moments.classes

@@ -16,11 +16,11 @@ _LARGEST_SCORE = 1e3  # a point beyond this has run away, and gets no more allow
 _CAUTION = 100
 
 
-def slope_roundings(hessian: Matrix, z: Vector, directions: Matrix, curvature: float) -> Vector:
+def slope_roundings(hessian: Matrix, z: Vector, directions: Matrix, mean_size: float) -> Vector:
     """Of the gradient along each column: from the sum over the rows, and from their scores."""
     bends = np.abs((hessian @ directions * directions).sum(axis=0))
     of_scores = np.sqrt(bends * (np.abs(z) @ np.abs(hessian) @ np.abs(z)))
-    return _ROUNDING_ERRORS * EPSILON * (curvature * np.abs(directions).sum(axis=0) + of_scores)
+    return _ROUNDING_ERRORS * EPSILON * (mean_size * np.abs(directions).sum(axis=0) + of_scores)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class StandardErrors:
             count = moments.rows / max(2 * float(sample.others["loss"][0]), EPSILON**2)
         hessian = jacobian[np.ix_(self.free, self.free)]
         curvatures, directions = np.linalg.eigh(hessian)
-        roundings = slope_roundings(hessian, z[self.free], directions, curvature)
+        roundings = slope_roundings(hessian, z[self.free], directions, self.scaling.mean_size)
         slopes = np.maximum(np.abs(sample.value[self.free] @ directions) - roundings, 0)
         least = EPSILON * max(max_norm(curvatures), curvature)
         return float(np.sqrt(count * (slopes**2 / np.maximum(curvatures, least)).sum()))

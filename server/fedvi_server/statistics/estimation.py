@@ -122,7 +122,7 @@ class Estimator:
             found.value[free],
             z[free],
             self.instance.start[free],
-            scaling.curvature,
+            scaling.mean_size,
         )
         to_own_units = scaling.to_own_units[:, free]
         estimates = replace(

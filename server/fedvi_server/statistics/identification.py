@@ -21,6 +21,7 @@ _FADED = 1e-3
 # maximum it is next to nothing. This share of the former parts the two, in any units.
 _LONG_STEP = 0.2
 _ALONGSIDE = 1e4  # directions that have faded about as far are flat for the same reason
+_LEADS = 0.1  # of the largest move of any standardised coefficient along one of them
 _AFFECTED = 1e-4  # the share of a coefficient's standard error at the start that lies along them
 
 
@@ -60,11 +61,14 @@ class Directions(NamedTuple):
 
     def affected(self, to_own_units: Matrix) -> Mask:
         squares = (to_own_units @ self.vectors) ** 2
-        return squares[:, self.flat].sum(axis=1) > _AFFECTED**2 * squares.sum(axis=1)
+        # Where the separated rows have nearly all the weight, they are a small share of any error.
+        moves = squares[:, self.flat] / (to_own_units**2).sum(axis=1)[:, None].clip(EPSILON**16)
+        leads = (moves > _LEADS**2 * moves.max(axis=0)).any(axis=1)
+        return leads | (squares[:, self.flat].sum(axis=1) > _AFFECTED**2 * squares.sum(axis=1))
 
 
 def principal_directions(
-    hessian: Matrix, at_start: Matrix, gradient: Vector, z: Vector, start: Vector, curvature: float
+    hessian: Matrix, at_start: Matrix, gradient: Vector, z: Vector, start: Vector, mean_size: float
 ) -> Directions:
     """Under separation the likelihood rises for ever along some, and its curvature fades there."""
     vectors = eigh(hessian, at_start)[1]
@@ -72,7 +76,7 @@ def principal_directions(
     curvatures = np.maximum(_along(vectors, hessian) - noise, EPSILON**2)
     # Rounding may hide all that is left of the rise.
     steps = (
-        np.abs(gradient @ vectors) + slope_roundings(hessian, z, vectors, curvature)
+        np.abs(gradient @ vectors) + slope_roundings(hessian, z, vectors, mean_size)
     ) / curvatures
     ways = np.abs((z - start) @ at_start @ vectors)
     running = (curvatures < _FADED) & (steps * -np.log(curvatures) > _LONG_STEP * ways)

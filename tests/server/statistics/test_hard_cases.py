@@ -62,13 +62,14 @@ def test_one_far_value_is_no_separation(outlier):
     [
         ("y ~ a", {"weights": "w"}),
         ("y ~ a", {"weights": "v"}),
+        ("y ~ a + offset(-o / 2)", {"weights": "u"}),
         ("y ~ a", {"tol": 0.5}),
         ("y ~ a + offset(o)", {}),
     ],
 )
 def test_separation_is_found_at_any_weight_offset_and_tolerance(family, formula, options):
     table = pd.DataFrame({"a": [0] * 200 + [1] * 3, "y": [0, 1] * 100 + [0] * 3})
-    table = table.assign(w=1e5 ** (1 - table.a), v=1e5**table.a, o=-12 * table.a)
+    table = table.assign(w=1e5 ** (1 - table.a), v=1e5**table.a, u=1e8**table.a, o=-12 * table.a)
     assert column(quiet_fit(formula, table, family, **options), "note") == {
         "Intercept": None,
         "a": "unbounded",

@@ -18,7 +18,7 @@ from functools import partial
 
 import numpy as np
 
-from fedvi_common.arrays import EPSILON, Matrix, Vector, max_norm, norm
+from fedvi_common.arrays import EPSILON, TOO_FAR, Matrix, Vector, max_norm, norm
 from fedvi_server.federation.rounds import Sample, Stalled
 from fedvi_server.solver.inner import Linear, linear
 from fedvi_server.solver.methods.adaptive.descent import End, descent_eta, shortening
@@ -161,8 +161,9 @@ class Adaptive(Method[AdaptiveState]):
                 raise Stalled.by_rounding("step")
             sample = self.evaluate(x, z, jacobian=True)
             step = sample.point - z
-            if max_norm(step) <= _BARRED * min(max_norm(x - z), 1 + max_norm(z)):
-                raise Stalled("the nodes have no value just beyond this point")
+            creeps = max_norm(step) <= _BARRED * min(max_norm(x - z), 1 + max_norm(z))
+            if creeps and TOO_FAR in str(self.federation.recent_not_finite()):
+                raise Stalled("a node answers no point beyond this one")
             assert sample.objective is not None
             start, end = (
                 End(objective, float(gradient @ step)),
